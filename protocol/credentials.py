@@ -1,0 +1,91 @@
+"""What an administrator hands a device, as text, file or QR code."""
+
+import hashlib
+import hmac
+from dataclasses import dataclass
+from typing import Self
+from urllib.parse import urlsplit
+from uuid import UUID
+
+from protocol.encoding import Reader, from_base64url, to_base64url
+from protocol.errors import Malformed
+from protocol.keys import FINGERPRINT_SIZE, PrivateKey
+from protocol.suites import suite_by_id
+
+PREFIX = "quath:"
+CREDENTIAL_VERSION = 1
+MAX_CREDENTIAL_TEXT = 8192
+_CHECK_SIZE = 4
+# Invisible characters that editors, mail and chat programs add to pasted text.
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\u00ad"))
+_MISTYPED = "the credential is mistyped or cut short: copy or scan it again"
+
+
+def check_server_url(url: str) -> None:
+    try:
+        parts = urlsplit(url)
+        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable or not url.isprintable() or any(mark in url for mark in " ?#@"):
+        raise Malformed("a server URL looks like https://host[:port], with no user or query")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Credential:
+    client_id: UUID
+    server_fingerprint: bytes
+    private_key: PrivateKey
+    server_url: str
+
+    def __post_init__(self) -> None:
+        if len(self.server_fingerprint) != FINGERPRINT_SIZE:
+            raise Malformed(f"a fingerprint has {FINGERPRINT_SIZE} bytes")
+        check_server_url(self.server_url)
+
+    @classmethod
+    def from_text(cls, text: str) -> Self:
+        """Read a credential, whatever white space or quotes it picked up on the way."""
+        reader = Reader(_checked_content(text))
+        if (version := reader.integer(1, "version")) != CREDENTIAL_VERSION:
+            raise Malformed(f"the credential has version {version}: this program needs an update")
+        suite = suite_by_id(reader.integer(1, "suite"))
+        client_id = reader.id("ID")
+        fingerprint = reader.take(FINGERPRINT_SIZE, "server fingerprint")
+        key = PrivateKey(suite, reader.take(reader.integer(1, "key length"), "private key"))
+        try:
+            return cls(client_id, fingerprint, key, reader.rest().decode())
+        except UnicodeDecodeError:
+            raise Malformed("the credential's server URL is not UTF-8") from None
+
+    def to_text(self) -> str:
+        key = self.private_key
+        content = (
+            bytes([CREDENTIAL_VERSION, key.suite.id])
+            + self.client_id.bytes
+            + self.server_fingerprint
+            + bytes([len(key.secret)])
+            + key.secret
+            + self.server_url.encode()
+        )
+        return PREFIX + to_base64url(content + _check(content))
+
+
+def _check(content: bytes) -> bytes:
+    return hashlib.sha3_256(content).digest()[:_CHECK_SIZE]
+
+
+def _checked_content(text: str) -> bytes:
+    if len(text) > MAX_CREDENTIAL_TEXT:
+        raise Malformed(f"not a credential: it is longer than {MAX_CREDENTIAL_TEXT} characters")
+    text = "".join(text.translate(_INVISIBLE).split()).strip("\"'\u201c\u201d\u2018\u2019")
+    if text[: len(PREFIX)].lower() != PREFIX:
+        raise Malformed(f"not a credential, or a mistyped one: it must start with {PREFIX!r}")
+    try:
+        data = from_base64url(text[len(PREFIX) :])
+    except Malformed:
+        raise Malformed(_MISTYPED) from None
+    content, check = data[:-_CHECK_SIZE], data[-_CHECK_SIZE:]
+    if not hmac.compare_digest(check, _check(content)):
+        raise Malformed(_MISTYPED)
+    return content

@@ -1,0 +1,1 @@
+"""The I/O of those who are not the server: key files, HTTP and command lines."""

@@ -1,0 +1,74 @@
+"""The token check."""
+
+from collections.abc import Generator
+from enum import StrEnum
+from typing import Any, NamedTuple
+from uuid import UUID
+
+from protocol.errors import Malformed
+from protocol.machine import Machine
+from protocol.permissions import code_in
+from protocol.server.records import Scopes, State
+from protocol.server.scopes import scopes_of
+from protocol.server.store import FindToken, Store, Work
+from protocol.suites import suite_by_id
+from protocol.tokens import Token
+
+
+class Status(StrEnum):
+    """Only ACTIVE is good. The others are for the record, and are never told to a caller."""
+
+    ACTIVE = "active"
+    UNKNOWN = "unknown"
+    EXPIRED = "expired"
+    REVOKED = "revoked"
+
+
+class Verdict(NamedTuple):
+    status: Status
+    #: None unless the server did issue the token.
+    client_id: UUID | None = None
+    scopes: Scopes = ()
+    issued_at: float = 0
+    expires_at: float = 0
+
+    @property
+    def active(self) -> bool:
+        return self.status is Status.ACTIVE
+
+    def __bool__(self) -> bool:
+        # As a plain tuple it would always be true, and `if verdict:` would let every token in.
+        return self.active
+
+
+def token_hash(token: Token) -> bytes:
+    return suite_by_id(token.suite_id).hash(bytes(token))
+
+
+def check_machine(now: float) -> Machine[Work[Any], Verdict]:
+    """Receives a token's text, then transmits work for a store until it has the verdict."""
+    return Machine(_steps(now))
+
+
+def check_token(store: Store, text: str, now: float) -> Verdict:
+    """Run `check_machine` against a blocking store."""
+    machine = check_machine(now)
+    machine.recv(text)
+    return machine.run(lambda work: work.do(store))
+
+
+def _steps(now: float) -> Generator[Work[Any] | None, Any, Verdict]:
+    try:
+        token = Token.from_text((yield None))
+        digest = token_hash(token)
+    except Malformed:
+        return Verdict(Status.UNKNOWN)
+    facts = yield from FindToken(digest, code_in(token.permissions))
+    if facts is None:
+        return Verdict(Status.UNKNOWN)
+    if facts.revoked or facts.epoch != facts.client_epoch or facts.client_state != State.ACTIVE:
+        return Verdict(Status.REVOKED, token.client_id)
+    if now >= facts.expires_at:
+        return Verdict(Status.EXPIRED, token.client_id)
+    scopes = yield from scopes_of(token, facts.code_scopes)
+    return Verdict(Status.ACTIVE, token.client_id, scopes or (), facts.issued_at, facts.expires_at)

@@ -1,0 +1,42 @@
+"""What one attempt at a request comes to."""
+
+from typing import NamedTuple
+
+from protocol.errors import NotAuthentic
+from protocol.messages import Request
+from protocol.refusals import Reason, Refusal
+from protocol.server.records import ClientRecord
+from protocol.server.store import NoteRefusal, Steps
+from protocol.suites import Suite
+
+
+class Decision(NamedTuple):
+    """An answer that still lacks its signature."""
+
+    body: bytes
+    refusal: Reason | None = None
+    repeat: bool = False
+    expires_in: int | None = None
+
+
+#: An attempt ends in None when its commit lost a race.
+Attempt = Steps[Decision | None]
+
+
+def unknown_signer() -> NotAuthentic:
+    return NotAuthentic("the signer is unknown")
+
+
+def refusal_of(
+    request: Request, reason: Reason, next_time: int = 0, wanted_suite: Suite | None = None
+) -> Decision:
+    request_hash = request.suite.hash(bytes(request))
+    return Decision(bytes(Refusal(reason, request_hash, next_time, wanted_suite)), reason)
+
+
+def refuse(
+    request: Request, reason: Reason, client: ClientRecord | None, next_time: int = 0
+) -> Steps[Decision]:
+    """Refuse without changing the device."""
+    yield from NoteRefusal(request, reason, client)
+    return refusal_of(request, reason, next_time)
