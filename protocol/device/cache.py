@@ -1,0 +1,33 @@
+"""A token's life, as the device counts it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from protocol.device.timing import jitter
+
+# The header is unsigned, so a liar must be able to cause neither a flood nor an endless wait.
+MIN_LIFETIME = 1
+MAX_LIFETIME = 86_400
+UNSTATED_LIFETIME = 60
+RENEW_BETWEEN = (0.6, 0.72)
+# What is left covers the way to the service, and a clock that runs slow.
+USABLE_SHARE = 0.95
+MAX_RENEWAL_PAUSE = 60
+
+
+@dataclass(frozen=True, slots=True)
+class HeldToken:
+    text: str = field(repr=False)
+    renew_at: float
+    usable_until: float
+
+    @classmethod
+    def of(cls, text: str, asked_at: float, expires_in: int | None) -> Self:
+        stated = UNSTATED_LIFETIME if expires_in is None else expires_in
+        life = min(max(stated, MIN_LIFETIME), MAX_LIFETIME)
+        return cls(text, asked_at + life * jitter(*RENEW_BETWEEN), asked_at + life * USABLE_SHARE)
+
+    def postponed(self, now: float) -> Self:
+        """After a failed renewal, so that not every call waits for a server that is down."""
+        pause = min((self.usable_until - now) / 2, MAX_RENEWAL_PAUSE) * jitter(0.5, 1)
+        return replace(self, renew_at=now + pause)

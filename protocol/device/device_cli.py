@@ -1,0 +1,76 @@
+"""`quath-device`."""
+
+import os
+import re
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from protocol.device.commands import Parser, read_text, run, timeout_from
+from protocol.device.device import Device
+from protocol.errors import Malformed
+
+_LOOKS_LIKE_A_KEY = re.compile(r"quath:|[\w-]{40}", re.IGNORECASE)
+
+
+def _device() -> Device:
+    return Device(
+        timeout=timeout_from("QUATH_DEVICE_TIMEOUT"),
+        server_url=os.environ.get("QUATH_DEVICE_URL") or None,
+    )
+
+
+def _credential_text(words: list[str]) -> str:
+    """A credential that was pasted with spaces and no quotes arrives as several words."""
+    given = " ".join(words)
+    if given == "-" or os.path.exists(given):  # noqa: PTH110 (Path.exists raises for long names)
+        return read_text(given)
+    if "/" not in given and _LOOKS_LIKE_A_KEY.search("".join(given.split())):
+        return given
+    # What was given is not repeated, since it may be most of a private key.
+    raise Malformed("CREDENTIAL is no file that exists, and not a credential or a mistyped one")
+
+
+def _enroll(arguments: Namespace) -> dict[str, Any]:
+    device = _device()
+    device.enroll(_credential_text(arguments.credential), replace=arguments.replace)
+    return device.status()
+
+
+def _cycle(arguments: Namespace) -> dict[str, Any]:
+    device = _device()
+    device.cycle(arguments.suite)
+    return device.status()
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = Parser(
+        prog="quath-device",
+        description="Keep a device's key fresh, and get tokens with it.",
+        epilog="The key file is in QUATH_DEVICE_HOME (default: ~/.local/state/quath-device).",
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    enroll = commands.add_parser("enroll", help="take a credential, and cycle to a new key")
+    enroll.add_argument(
+        "credential", nargs="+", metavar="CREDENTIAL", help="the text, a file, or - for stdin"
+    )
+    enroll.add_argument("--replace", action="store_true", help="become another device")
+    enroll.set_defaults(action=_enroll)
+
+    token = commands.add_parser("token", help="print a new bearer token")
+    token.add_argument("--permission", metavar="CODE", help="the permission code to ask for")
+    token.set_defaults(action=lambda arguments: _device().token(arguments.permission))
+
+    cycle = commands.add_parser("cycle", help="replace the key now")
+    cycle.add_argument("--suite", metavar="S", help="move to a suite of the same or a higher level")
+    cycle.set_defaults(action=_cycle)
+
+    status = commands.add_parser("status", help="describe the key file, without asking the server")
+    status.set_defaults(action=lambda _: _device().status())
+    return run(parser, argv)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

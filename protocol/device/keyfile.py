@@ -1,0 +1,167 @@
+"""What a device keeps: `device.json` in its home. It never holds a token."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+from uuid import UUID
+
+from protocol.credentials import Credential, check_server_url
+from protocol.device.remote import Pin
+from protocol.device.storage import read_document, write_document
+from protocol.encoding import from_base64url, to_base64url
+from protocol.errors import Malformed
+from protocol.keys import PrivateKey, PublicKey
+from protocol.messages import Cycle, parse_request
+from protocol.suites import Suite, suite_by_name
+
+FILE_NAME = "device.json"
+FORMAT = "quath-device"
+VERSION = 1
+
+
+@dataclass(slots=True, eq=False)
+class PendingCycle:
+    """A key that the server may have installed, or may yet."""
+
+    key: PrivateKey
+    request: Cycle
+    #: The server key of the new suite, if the suite changes.
+    pin: Pin | None
+
+
+@dataclass(slots=True, eq=False)
+class Enrolment:
+    """One credential, and what has become of it."""
+
+    client_id: UUID
+    server_url: str
+    pin: Pin
+    key: PrivateKey
+    #: The fingerprint of the key that the credential delivered.
+    credential: bytes
+    protocol_time: int = 0
+    pending: list[PendingCycle] = field(default_factory=list)
+    #: Another enrolment has been proved since, so this one is tried only when asked for.
+    set_aside: bool = False
+
+    @classmethod
+    def of(cls, credential: Credential) -> Self:
+        key, pin = credential.private_key, Pin(credential.server_fingerprint)
+        fingerprint = key.public_key.fingerprint
+        return cls(credential.client_id, credential.server_url, pin, key, fingerprint)
+
+    @property
+    def finished(self) -> bool:
+        """The device has replaced the delivered key with one of its own."""
+        return self.key.public_key.fingerprint != self.credential
+
+
+@dataclass(slots=True)
+class KeyFile:
+    path: Path
+    #: The first is in use. The rest are unfinished or set aside, and may hold the only good key.
+    enrolments: list[Enrolment] = field(default_factory=list)
+    #: The credentials of enrolments that are over.
+    spent: list[bytes] = field(default_factory=list)
+    _on_disk: dict[str, Any] | None = field(default=None, repr=False)
+
+    @classmethod
+    def read(cls, path: Path) -> Self | None:
+        def parse(document: Any) -> Self:
+            enrolments = [_read_enrolment(entry) for entry in document["enrolments"]]
+            if not enrolments:
+                raise Malformed("no enrolment")
+            key_file = cls(path, enrolments, [bytes.fromhex(one) for one in document["spent"]])
+            key_file._on_disk = key_file._fields()
+            return key_file
+
+        return read_document(path, FORMAT, VERSION, parse)
+
+    def save(self) -> None:
+        if (fields := self._fields()) != self._on_disk:
+            # A write that fails may have got as far as the rename.
+            self._on_disk = None
+            write_document(self.path, FORMAT, VERSION, fields)
+            self._on_disk = fields
+
+    def _fields(self) -> dict[str, Any]:
+        return {
+            "enrolments": [_enrolment_fields(enrolment) for enrolment in self.enrolments],
+            "spent": [fingerprint.hex() for fingerprint in self.spent],
+        }
+
+
+def key_fields(key: PrivateKey) -> dict[str, str]:
+    return {
+        "suite": key.suite.name,
+        "secret": to_base64url(key.secret),
+        "fingerprint": key.public_key.fingerprint.hex(),
+    }
+
+
+def read_key(fields: Any) -> PrivateKey:
+    key = PrivateKey(suite_by_name(fields["suite"]), from_base64url(fields["secret"]))
+    # Any 32 bytes are a seed, so without this a flipped bit would pass for a key.
+    if key.public_key.fingerprint.hex() != fields["fingerprint"]:
+        raise Malformed("the key does not match its fingerprint")
+    return key
+
+
+def _pin_fields(pin: Pin) -> dict[str, str | None]:
+    raw = to_base64url(pin.key.raw) if pin.key else None
+    return {"fingerprint": pin.fingerprint.hex(), "public_key": raw}
+
+
+def _read_pin(fields: Any, suite: Suite) -> Pin:
+    raw = fields["public_key"]
+    key = PublicKey(suite, from_base64url(raw)) if raw else None
+    pin = Pin(bytes.fromhex(fields["fingerprint"]), key)
+    if key and key.fingerprint != pin.fingerprint:
+        raise Malformed("the server key does not match its fingerprint")
+    return pin
+
+
+def _enrolment_fields(enrolment: Enrolment) -> dict[str, Any]:
+    return {
+        "id": str(enrolment.client_id),
+        "server_url": enrolment.server_url,
+        "credential": enrolment.credential.hex(),
+        "key": key_fields(enrolment.key),
+        "protocol_time": enrolment.protocol_time,
+        "set_aside": enrolment.set_aside,
+        "pin": _pin_fields(enrolment.pin),
+        "pending": [
+            {
+                "key": key_fields(pending.key),
+                "request": to_base64url(bytes(pending.request)),
+                "pin": _pin_fields(pending.pin) if pending.pin else None,
+            }
+            for pending in enrolment.pending
+        ],
+    }
+
+
+def _read_enrolment(fields: Any) -> Enrolment:
+    key, protocol_time = read_key(fields["key"]), fields["protocol_time"]
+    check_server_url(fields["server_url"])
+    if type(protocol_time) is not int or not 0 <= protocol_time < 2**64:
+        raise Malformed("not a protocol time")
+    return Enrolment(
+        UUID(fields["id"]),
+        fields["server_url"],
+        _read_pin(fields["pin"], key.suite),
+        key,
+        bytes.fromhex(fields["credential"]),
+        protocol_time,
+        [_read_pending(entry, key.suite) for entry in fields["pending"]],
+        fields["set_aside"] is True,
+    )
+
+
+def _read_pending(fields: Any, old_suite: Suite) -> PendingCycle:
+    key = read_key(fields["key"])
+    request = parse_request(key.suite, from_base64url(fields["request"]))
+    if not isinstance(request, Cycle) or request.public_key != key.public_key:
+        raise Malformed("the pending CYCLE is not for the pending key")
+    pin = None if key.suite is old_suite else _read_pin(fields["pin"], key.suite)
+    return PendingCycle(key, request, pin)

@@ -1,0 +1,146 @@
+"""One attempt at cycling or stamping with one enrolment, while the key file is locked."""
+
+import secrets
+from contextlib import suppress
+
+from protocol import kem
+from protocol.client import change_machine, stamp_steps
+from protocol.device.errors import DeviceError, StorageError, Unavailable
+from protocol.device.keyfile import Enrolment, KeyFile, PendingCycle
+from protocol.device.remote import Outcome, Pin, Remote
+from protocol.device.storage import sync_directory
+from protocol.keys import PrivateKey
+from protocol.machine import Machine
+from protocol.messages import Cycle, Stamp
+from protocol.refusals import Reason, Refused
+from protocol.suites import Suite
+from protocol.tokens import PAYLOAD_SIZE, PROTOCOL_VERSION, Token
+
+# The longest honest run: learn the time, be told to cycle, learn the time, be told again, and so on.
+MAX_STAMPS = 6
+MAX_CYCLES = 2
+# No counter gets this far, so a STAMP that carries it only asks for the time.
+FAR_FUTURE = 2**52
+_FINAL_REFUSALS = (Reason.KEY_REUSED, Reason.SUITE_TOO_WEAK)
+
+
+class Session:
+    def __init__(self, key_file: KeyFile, enrolment: Enrolment, remote: Remote) -> None:
+        self._key_file = key_file
+        self._enrolment = enrolment
+        self._remote = remote
+        self._failures: dict[Suite, Refused | Unavailable] = {}
+        self._time_is_fresh = False
+        #: The server has signed for a request made in this session, so the key is its current one.
+        self.proved = False
+
+    def token(self, permissions: bytes) -> Outcome[Token]:
+        self.finish_enrolment()
+        cycles = 0
+        for _ in range(MAX_STAMPS):
+            try:
+                return self.stamp(permissions)
+            except Refused as refused:
+                if refused.reason is Reason.CYCLE_REQUIRED and cycles < MAX_CYCLES:
+                    cycles += 1
+                    own, wanted = self._enrolment.key.suite, refused.refusal.wanted_suite
+                    self._cycle_into(wanted if wanted and wanted.level >= own.level else own)
+                elif refused.reason is not Reason.WRONG_TIME:
+                    raise
+        raise Unavailable("the protocol time keeps moving: another machine may hold this key")
+
+    def cycle(self, suite: Suite | None) -> None:
+        """Finishing a pending cycle counts, if it leads where the caller wants to go."""
+        if self._send_pending() and suite in (None, self._enrolment.key.suite):
+            return
+        own = self._enrolment.key.suite
+        if suite and suite.level < own.level:
+            raise DeviceError(f"SUITE_TOO_WEAK: {suite.name} is weaker than {own.name}")
+        self._cycle_into(suite or own)
+
+    def finish_enrolment(self) -> None:
+        self._send_pending()
+        if not self._enrolment.finished:
+            self._cycle_into(self._enrolment.key.suite)
+
+    def stamp(self, permissions: bytes) -> Outcome[Token]:
+        enrolment, key = self._enrolment, self._enrolment.key
+        time = self._take_time()
+        payload = secrets.token_bytes(PAYLOAD_SIZE)
+        preview = Token(
+            PROTOCOL_VERSION, key.suite.id, enrolment.client_id, permissions, time, payload
+        )
+        encapsulation_key, secret = kem.generate(key.suite)
+        request = Stamp.signed(preview, encapsulation_key, key)
+        try:
+            outcome = self._remote.exchange(
+                key.suite,
+                enrolment.pin,
+                lambda pinned: Machine(stamp_steps(request, secret, pinned)),
+            )
+        except Refused as refused:
+            self.proved = self._time_is_fresh = True
+            enrolment.protocol_time = refused.refusal.next_time
+            raise
+        self.proved = True
+        enrolment.protocol_time = min(time + 1, 2**64 - 1)
+        return outcome
+
+    def _take_time(self) -> int:
+        """A time that the server has not passed. New previews at stale times mean a clone.
+
+        So a time is spent on disk before it is sent. Where the disk takes no writes, its counter
+        says nothing, and the server is asked first.
+        """
+        time, fresh = self._enrolment.protocol_time, self._time_is_fresh
+        self._time_is_fresh = False
+        self._enrolment.protocol_time = min(time + 1, 2**64 - 1)
+        try:
+            self._key_file.save()
+        except StorageError:
+            return time if fresh else FAR_FUTURE
+        return time
+
+    def _send_pending(self) -> bool:
+        """Send each pending CYCLE again, and say whether one was confirmed."""
+        if self._enrolment.pending:
+            # The process that wrote them may have died between its rename and its sync.
+            sync_directory(self._key_file.path.parent)
+        for pending in list(self._enrolment.pending):
+            with suppress(Refused, Unavailable):
+                self._send(pending)
+                return True
+        return False
+
+    def _cycle_into(self, suite: Suite) -> None:
+        enrolment = self._enrolment
+        if any(pending.key.suite is suite for pending in enrolment.pending):
+            # It has just been sent. A second key of this suite would fare no better.
+            raise self._failures[suite]
+        pin = None
+        if suite is enrolment.key.suite:
+            self._remote.key_for(suite, enrolment.pin)
+        else:
+            server_key = self._remote.current_key(suite, enrolment.pin.fingerprint)
+            pin = Pin(server_key.fingerprint, server_key)
+        key = PrivateKey.generate(suite)
+        pending = PendingCycle(key, Cycle.signed(enrolment.client_id, key, enrolment.key), pin)
+        enrolment.pending.append(pending)
+        # If this fails, nothing is sent: the server must never hold a key that the disk does not.
+        self._key_file.save()
+        self._send(pending)
+        self.proved = True
+
+    def _send(self, pending: PendingCycle) -> None:
+        enrolment, suite = self._enrolment, pending.key.suite
+        pin = pending.pin or enrolment.pin
+        try:
+            self._remote.exchange(suite, pin, lambda key: change_machine(pending.request, key))
+        except (Refused, Unavailable) as failure:
+            self._failures[suite] = failure
+            if isinstance(failure, Refused) and failure.reason in _FINAL_REFUSALS:
+                enrolment.pending.remove(pending)
+            raise
+        # The old key is retired, and with it every other CYCLE that it approved.
+        enrolment.key, enrolment.pin, enrolment.pending = pending.key, pin, []
+        enrolment.protocol_time = 0
