@@ -66,8 +66,8 @@ class KeyFile:
     _on_disk: dict[str, Any] | None = field(default=None, repr=False)
 
     @classmethod
-    def read(cls, path: Path) -> Self | None:
-        def parse(document: Any) -> Self:
+    def read(cls, path: Path) -> "KeyFile | None":
+        def parse(document: Any) -> "KeyFile":
             enrolments = [_read_enrolment(entry) for entry in document["enrolments"]]
             if not enrolments:
                 raise Malformed("no enrolment")

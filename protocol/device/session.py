@@ -16,7 +16,7 @@ from protocol.refusals import Reason, Refused
 from protocol.suites import Suite
 from protocol.tokens import PAYLOAD_SIZE, PROTOCOL_VERSION, Token
 
-# The longest honest run: learn the time, be told to cycle, learn the time, be told again, and so on.
+# An honest run needs at most two cycles, and may have to learn the time before each stamp.
 MAX_STAMPS = 6
 MAX_CYCLES = 2
 # No counter gets this far, so a STAMP that carries it only asks for the time.

@@ -55,7 +55,7 @@ def write_private(path: Path, data: bytes) -> None:
     temporary = path.with_name(f".{path.name}.new")
     try:
         temporary.unlink(missing_ok=True)
-        with open(temporary, "xb", opener=_open_private) as file:
+        with open(temporary, "xb", opener=open_private) as file:
             _keep_owner(file.fileno(), path)
             file.write(data)
             file.flush()
@@ -78,7 +78,7 @@ def make_directory(path: Path) -> None:
         sync_directory(folder.parent)
 
 
-def _open_private(name: str, flags: int) -> int:
+def open_private(name: str, flags: int) -> int:
     return os.open(name, flags, 0o600)
 
 

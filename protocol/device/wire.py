@@ -57,6 +57,17 @@ def tls_context(certificate_dates: bool = True) -> ssl.SSLContext:
     return context
 
 
+def read_body(chunks: Iterable[bytes], limit: int, deadline: Deadline) -> bytes:
+    data = bytearray()
+    for chunk in chunks:
+        data += chunk
+        if len(data) > limit:
+            raise Unavailable(f"the server's answer is longer than {limit} bytes")
+        if not deadline.remaining:
+            raise Unavailable("the server's answer took too long")
+    return bytes(data)
+
+
 class Wire:
     """One connection a request, no redirects, no cookies and no decompression."""
 
@@ -91,12 +102,8 @@ class Wire:
                     extensions={"trace": trace},
                 ) as response,
             ):
-                data = bytearray()
-                for chunk in cast(Iterable[bytes], response.stream):
-                    data += chunk
-                    if len(data) > limit or not deadline.remaining:
-                        raise Unavailable(f"the answer from {origin} is too long or too slow")
-                return Reply(response.status_code, response.headers, bytes(data))
+                data = read_body(cast(Iterable[bytes], response.stream), limit, deadline)
+                return Reply(response.status_code, response.headers, data)
         except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError) as error:
             cause = (str(error) or type(error).__name__) if deadline.remaining else "timed out"
             raise Unavailable(f"no answer from {origin}: {ascii(cause)[1:-1][:200]}") from error
