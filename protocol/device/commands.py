@@ -36,7 +36,7 @@ class Parser(argparse.ArgumentParser):
 def run(parser: Parser, argv: Sequence[str] | None) -> int:
     """Call the chosen command's `action`, and print its result or one line about its failure."""
     arguments = parser.parse_args(argv)
-    if argv is None:
+    if "httpx" not in sys.modules:
         # httpx loads a command line of its own, which doubles its import time. It copes without.
         sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
     try:

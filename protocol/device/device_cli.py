@@ -1,17 +1,15 @@
 """`quath-device`."""
 
 import os
-import re
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+from protocol.credentials import PREFIX
 from protocol.device.commands import Parser, read_text, run, timeout_from
 from protocol.device.device import Device
 from protocol.errors import Malformed
-
-_LOOKS_LIKE_A_KEY = re.compile(r"quath:|[\w-]{40}", re.IGNORECASE)
 
 
 def _device() -> Device:
@@ -21,15 +19,21 @@ def _device() -> Device:
     )
 
 
-def _credential_text(words: list[str]) -> str:
-    """A credential that was pasted with spaces and no quotes arrives as several words."""
-    given = " ".join(words)
+def _joined(arguments: list[str]) -> list[str]:
+    """A credential pasted with spaces and no quotes comes in pieces, and some start with `-`."""
+    pieces = [word for word in arguments[1:] if word != "--replace"]
+    if arguments[:1] == ["enroll"] and "".join(pieces).lower().startswith(PREFIX):
+        return ["enroll", *{"--replace"}.intersection(arguments), " ".join(pieces)]
+    return arguments
+
+
+def _credential_text(given: str) -> str:
     if given == "-" or os.path.exists(given):  # noqa: PTH110 (Path.exists raises for long names)
         return read_text(given)
-    if "/" not in given and _LOOKS_LIKE_A_KEY.search("".join(given.split())):
+    if PREFIX in "".join(given.lower().split()):
         return given
     # What was given is not repeated, since it may be most of a private key.
-    raise Malformed("CREDENTIAL is no file that exists, and not a credential or a mistyped one")
+    raise Malformed(f"CREDENTIAL is mistyped: it is no file, and does not start with {PREFIX!r}")
 
 
 def _enroll(arguments: Namespace) -> dict[str, Any]:
@@ -53,9 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     enroll = commands.add_parser("enroll", help="take a credential, and cycle to a new key")
-    enroll.add_argument(
-        "credential", nargs="+", metavar="CREDENTIAL", help="the text, a file, or - for stdin"
-    )
+    enroll.add_argument("credential", metavar="CREDENTIAL", help="the text, a file, or - for stdin")
     enroll.add_argument("--replace", action="store_true", help="become another device")
     enroll.set_defaults(action=_enroll)
 
@@ -69,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     status = commands.add_parser("status", help="describe the key file, without asking the server")
     status.set_defaults(action=lambda _: _device().status())
-    return run(parser, argv)
+    return run(parser, _joined(sys.argv[1:] if argv is None else list(argv)))
 
 
 if __name__ == "__main__":
