@@ -10,7 +10,6 @@ from protocol.device.auth import HttpxAuth, RequestsAuth
 from protocol.device.errors import InsecureTransport
 from tests.support.loopback import serving
 
-pytestmark = pytest.mark.no_database_choice
 NO_TLS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
 
 

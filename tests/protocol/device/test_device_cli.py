@@ -12,7 +12,6 @@ from protocol.device.device_cli import main
 from tests.support.environment import ROOT
 from tests.support.loopback import listening
 
-pytestmark = pytest.mark.no_database_choice
 COMMAND = [sys.executable, "-m", "protocol.device.device_cli"]
 
 

@@ -10,7 +10,6 @@ from protocol.device.introspection import Introspector
 from protocol.device.middleware import AsgiMiddleware, WsgiMiddleware
 from tests.support.faults import down, network
 
-pytestmark = pytest.mark.no_database_choice
 FORGED = {"Quath-Device-Id": "forged", "Quath_Device_Id": "forged", "quath_scope": "admin"}
 
 
