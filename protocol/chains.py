@@ -13,6 +13,7 @@ from protocol.suites import Suite, suite_by_name
 
 # Room for 250 rotations of the largest suite, and 1,600 of ML-DSA-87.
 MAX_CHAIN_SIZE = 16 * 1024 * 1024
+_MAX_VALUES = 20_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +40,9 @@ def chain_document(chain: Sequence[Link]) -> dict[str, list[dict[str, str]]]:
 def parse_chain(document: bytes) -> list[Link]:
     if len(document) > MAX_CHAIN_SIZE:
         raise Malformed(f"the server-key chain is longer than {MAX_CHAIN_SIZE} bytes")
+    # The document is unsigned, and many tiny values would cost a small device all its memory.
+    if sum(map(document.count, (b",", b"[", b"{"))) > _MAX_VALUES:
+        raise Malformed("the server-key chain has too many entries")
     try:
         entries = json.loads(document)["chain"]
     except (ValueError, TypeError, KeyError, RecursionError):

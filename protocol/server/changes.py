@@ -13,7 +13,7 @@ from protocol.keys import PublicKey
 from protocol.messages import Cycle, Deregister, Reenroll, Register
 from protocol.refusals import Reason
 from protocol.server.decisions import Attempt, Decision, refuse, unknown_signer
-from protocol.server.records import ClientRecord, Origin, State
+from protocol.server.records import ClientRecord, Origin, State, Taken
 from protocol.server.standing import bar_to_own_request, key_share
 from protocol.server.store import Commit, FindAdministrator, FindClient, FindTaken, Steps
 from protocol.suites import Suite
@@ -50,7 +50,8 @@ def cycle(request: Cycle, now: float, enabled: Collection[Suite]) -> Attempt:
     elif client.state is not State.DEREGISTERED:
         return Decision(request.success_body, repeat=True)
     too_weak = request.suite.level < client.key.suite.level
-    if reason := bar_to_own_request(client, now) or _bar_to_new_key(too_weak, taken.key):
+    reused = _is_reused(request.public_key, taken, client)
+    if reason := bar_to_own_request(client, now) or _bar_to_new_key(too_weak, reused):
         return (yield from refuse(request, reason, client))
 
     after = _with_key(client, request.public_key, Origin.CYCLE, now, enabled)
@@ -73,7 +74,8 @@ def reenroll(request: Reenroll, now: float, enabled: Collection[Suite]) -> Attem
         return (yield from refuse(request, Reason.WRONG_TIME, client, client.reenrolments))
     if client.state is State.DEREGISTERED:
         return (yield from refuse(request, Reason.DEREGISTERED, client))
-    if reason := _bar_to_new_key(administrator.suite.level < request.suite.level, taken.key):
+    too_weak = administrator.suite.level < request.suite.level
+    if reason := _bar_to_new_key(too_weak, _is_reused(request.public_key, taken, client)):
         return (yield from refuse(request, reason, client))
 
     after = _with_key(client, request.public_key, Origin.REENROLL, now, enabled)._replace(
@@ -126,6 +128,11 @@ def _repeats_last_cycle(request: Cycle, client: ClientRecord) -> bool:
     except NotAuthentic:
         return False
     return True
+
+
+def _is_reused(key: PublicKey, taken: Taken, client: ClientRecord) -> bool:
+    # Another request may have installed it on this device since `taken` was read.
+    return taken.key or key.raw == client.key.raw
 
 
 def _bar_to_new_key(too_weak: bool, reused: bool) -> Reason | None:

@@ -10,7 +10,7 @@ from protocol.machine import Machine
 from protocol.permissions import code_in
 from protocol.server.records import Scopes, State
 from protocol.server.scopes import scopes_of
-from protocol.server.store import FindToken, Store, Work
+from protocol.server.store import FindToken, TokenStore, Work
 from protocol.suites import suite_by_id
 from protocol.tokens import Token
 
@@ -50,7 +50,7 @@ def check_machine(now: float) -> Machine[Work[Any], Verdict]:
     return Machine(_steps(now))
 
 
-def check_token(store: Store, text: str, now: float) -> Verdict:
+def check_token(store: TokenStore, text: str, now: float) -> Verdict:
     """Run `check_machine` against a blocking store."""
     machine = check_machine(now)
     machine.recv(text)

@@ -4,18 +4,17 @@ from collections.abc import Collection, Generator
 from dataclasses import dataclass, field
 from typing import Any
 
-from protocol.errors import Contended
+from protocol.errors import Contended, Malformed
 from protocol.machine import Machine
 from protocol.messages import Cycle, Reenroll, Register, Request, Stamp, parse_request
 from protocol.refusals import Reason
 from protocol.server import changes, stamping
 from protocol.server.decisions import Attempt
 from protocol.server.store import SignAnswer, Store, Work
-from protocol.suites import SUITES, Suite
+from protocol.suites import DEFAULT_SUITES, Suite
 
 # A lost race means that another change to the device won, so only a faulty store gets this far.
 MAX_ATTEMPTS = 50
-ALL_SUITES = tuple(SUITES.values())
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,7 +31,7 @@ class Answer:
 
 
 def server_machine(
-    suite: Suite, now: float, enabled: Collection[Suite] = ALL_SUITES
+    suite: Suite, now: float, enabled: Collection[Suite] = DEFAULT_SUITES
 ) -> Machine[Work[Any], Answer]:
     """Receives a request's bytes, then transmits work for a store until it has the answer.
 
@@ -42,7 +41,7 @@ def server_machine(
 
 
 def answer_message(
-    store: Store, suite: Suite, data: bytes, now: float, enabled: Collection[Suite] = ALL_SUITES
+    store: Store, suite: Suite, data: bytes, now: float, enabled: Collection[Suite] = DEFAULT_SUITES
 ) -> Answer:
     """Run `server_machine` against a blocking store."""
     machine = server_machine(suite, now, enabled)
@@ -54,6 +53,8 @@ def _steps(
     suite: Suite, now: float, enabled: Collection[Suite]
 ) -> Generator[Work[Any] | None, Any, Answer]:
     request = parse_request(suite, (yield None))
+    if suite not in enabled:
+        raise Malformed(f"{suite.name} is not enabled")
     for _ in range(MAX_ATTEMPTS):
         if decision := (yield from _attempt(request, now, enabled)):
             data = decision.body + (yield from SignAnswer(suite, decision.body))

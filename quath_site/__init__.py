@@ -1,0 +1,1 @@
+"""Wiring: settings, URLs, the servers and the `quath` command."""

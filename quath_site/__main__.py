@@ -1,0 +1,3 @@
+from quath_site.cli import main
+
+main()

@@ -1,0 +1,135 @@
+"""Reading settings from the environment. A bad value stops start-up and names the fix."""
+
+import ipaddress
+import logging
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+from zoneinfo import ZoneInfo
+
+import environ
+from django.core.exceptions import ImproperlyConfigured
+
+from protocol.credentials import check_server_url
+from protocol.errors import QuathError
+from protocol.permissions import CUSTOM_MODES
+from protocol.suites import Suite, suite_by_name
+
+T = TypeVar("T")
+
+_variables = environ.FileAwareMapping(cache=False)
+
+
+def text(name: str, default: str = "") -> str:
+    """The variable's value, or the content of the file that `<name>_FILE` names."""
+    try:
+        return str(_variables.get(name) or "").strip() or default
+    except (OSError, UnicodeError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "it is not text"
+        raise ImproperlyConfigured(f"{name}_FILE cannot be read: {cause}") from None
+
+
+def parsed(name: str, parse: Callable[[str], T], fix: str, default: str = "") -> T:
+    """The error leaves the value out, since it may hold a password."""
+    value = text(name, default)
+    try:
+        return parse(value)
+    except (ValueError, KeyError, OSError, ImportError, QuathError, Warning):
+        raise ImproperlyConfigured(f"{name} is not valid: {fix}") from None
+
+
+def items(value: str) -> list[str]:
+    return [item.strip() for item in value.split(",") if item.strip()]
+
+
+def flag(value: str) -> bool:
+    return {"1": True, "yes": True, "true": True, "0": False, "no": False, "false": False}[
+        value.lower()
+    ]
+
+
+def home(value: str) -> Path:
+    path = Path(value).expanduser().absolute()
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return path
+
+
+def public_url(value: str) -> str:
+    check_server_url(value)
+    if urlsplit(value).path.strip("/"):
+        raise ValueError
+    return value.rstrip("/")
+
+
+def suites(value: str) -> tuple[Suite, ...]:
+    if not (names := items(value.lower())):
+        raise ValueError
+    return tuple(dict.fromkeys(map(suite_by_name, names)))
+
+
+def networks(value: str) -> list[ipaddress.IPv4Network | ipaddress.IPv6Network]:
+    return [ipaddress.ip_network(item) for item in items(value)]
+
+
+def time_zone(value: str) -> str:
+    return ZoneInfo(value).key
+
+
+def resolvers(value: str) -> dict[int, str]:
+    paths = {int(mode): path.strip() for mode, path in (item.split("=") for item in items(value))}
+    if not all(mode in CUSTOM_MODES for mode in paths):
+        raise ValueError
+    return paths
+
+
+def url_with_scheme(*schemes: str) -> Callable[[str], str]:
+    def parse(value: str) -> str:
+        if value and urlsplit(value).scheme not in schemes:
+            raise ValueError
+        return value
+
+    return parse
+
+
+def database(url: str) -> dict[str, Any]:
+    url_with_scheme("postgres", "postgresql", "sqlite")(url)
+    with warnings.catch_warnings(action="error"):
+        config: dict[str, Any] = environ.Env.db_url_config(url)
+    if not config.get("NAME") or config["NAME"] == ":memory:":
+        raise ValueError
+    if url.startswith("sqlite"):
+        return sqlite(Path(config["NAME"]))
+    # A database that stops answering must become a 503, not a request that hangs.
+    options = {"connect_timeout": 5, "tcp_user_timeout": 15_000, "keepalives_idle": 30}
+    return config | {
+        "OPTIONS": options | config.get("OPTIONS", {}),
+        "CONN_MAX_AGE": None,
+        "CONN_HEALTH_CHECKS": True,
+        # They would not survive PgBouncer's transaction mode.
+        "DISABLE_SERVER_SIDE_CURSORS": True,
+    }
+
+
+def sqlite(path: Path) -> dict[str, Any]:
+    return {
+        "ENGINE": "django.db.backends.sqlite3",
+        "NAME": str(path),
+        "CONN_MAX_AGE": None,
+        "OPTIONS": {
+            "transaction_mode": "IMMEDIATE",
+            "timeout": 20,
+            # FULL, because an answer promises that its change survives a power cut.
+            "init_command": "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL",
+        },
+    }
+
+
+def email(url: str) -> dict[str, Any]:
+    url_with_scheme("smtp", "smtp+tls", "smtp+ssl")(url)
+    return dict(environ.Env.email_url_config(url)) if url else {}
+
+
+def log_level(value: str) -> int:
+    return logging.getLevelNamesMapping()[value.upper()]

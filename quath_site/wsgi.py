@@ -1,0 +1,16 @@
+"""The WSGI application: the API without middleware, and the console with it."""
+
+import atexit
+import os
+
+import django
+
+os.environ.setdefault("DJANGO_SETTINGS_MODULE", "quath_site.settings")
+django.setup(set_prefix=False)
+
+from quath_site.dispatch import Dispatcher  # noqa: E402
+from registry.audit.tallies import tallies  # noqa: E402
+
+application = Dispatcher()
+tallies.start_flushing()
+atexit.register(tallies.flush)

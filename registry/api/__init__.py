@@ -1,0 +1,1 @@
+"""The HTTP API. No session, CSRF or other middleware runs on these routes."""

@@ -1,0 +1,131 @@
+"""OpenAPI for the API. Its bodies are bytes and RFC forms, which no serializer describes."""
+
+from typing import Any
+
+from protocol.permissions import SCOPE
+from protocol.suites import SUITES
+from registry.api.replies import PROBLEM_TYPE
+
+Json = dict[str, Any]
+
+_TEXT = {"type": "string"}
+_INTEGER = {"type": "integer"}
+_BYTES = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
+_SUITE_NAME = {"type": "string", "enum": list(SUITES)}
+_SUITE = {"name": "suite", "in": "path", "required": True, "schema": _SUITE_NAME}
+_PROBLEMS = {
+    400: "Malformed.",
+    401: "Not authentic.",
+    403: "The token lacks a required scope.",
+    404: "Unknown or disabled suite, unknown pin, or no such route.",
+    408: "The body came too slowly.",
+    413: "Too large.",
+    429: "This request failed verification, as have many from its address. See Retry-After.",
+    503: "The database is down. See Retry-After.",
+}
+
+
+def _object(required: Json, optional: Json | None = None) -> Json:
+    return {"type": "object", "required": list(required), "properties": required | (optional or {})}
+
+
+def _json(description: str, schema: Json, content_type: str = "application/json") -> Json:
+    return {"description": description, "content": {content_type: {"schema": schema}}}
+
+
+def _headers(*names: str) -> Json:
+    return {"headers": {name: {"schema": _TEXT} for name in names}}
+
+
+def _problems(*statuses: int) -> Json:
+    schema = _object({"type": _TEXT, "title": _TEXT, "status": _INTEGER, "detail": _TEXT})
+    return {str(status): _json(_PROBLEMS[status], schema, PROBLEM_TYPE) for status in statuses}
+
+
+MESSAGES = {
+    "operationId": "message",
+    "summary": "Send a REGISTER, CYCLE, STAMP, DEREGISTER or REENROLL",
+    "parameters": [_SUITE],
+    "requestBody": {"required": True, "content": _BYTES},
+    "responses": {
+        "200": {"description": "A signed answer.", "content": _BYTES}
+        | _headers("Quath-Expires-In"),
+        "409": {"description": "A signed refusal.", "content": _BYTES} | _headers("Quath-Refusal"),
+        **_problems(400, 401, 404, 408, 413, 429, 503),
+    },
+}
+
+_LINK = _object({"suite": _SUITE_NAME, "public_key": _TEXT}, {"endorsement": _TEXT})
+SERVER_KEYS = {
+    "operationId": "serverKeys",
+    "summary": "Fetch the chain from a pinned server key to the current one",
+    "parameters": [
+        _SUITE,
+        {"name": "pin", "in": "query", "schema": _TEXT | {"pattern": "^[0-9a-fA-F]{64}$"}},
+    ],
+    "responses": {
+        "200": _json("The chain.", _object({"chain": {"type": "array", "items": _LINK}})),
+        **_problems(400, 404, 503),
+    },
+}
+
+_TOKEN_FORM = {
+    "required": True,
+    "content": {"application/x-www-form-urlencoded": {"schema": _object({"token": _TEXT})}},
+}
+_OAUTH_ERROR = _object({"error": _TEXT}, {"error_description": _TEXT})
+_CLAIMS = dict.fromkeys(("sub", "client_id", "scope", "token_type"), _TEXT)
+_INTROSPECT = {
+    "operationId": "introspect",
+    "summary": "Check a token (RFC 7662)",
+    "security": [{"service": []}],
+    "requestBody": _TOKEN_FORM,
+    "responses": {
+        "200": _json(
+            "The claims of a good token. Any other gets `active` alone.",
+            _object({"active": {"type": "boolean"}}, _CLAIMS | {"iat": _INTEGER, "exp": _INTEGER}),
+        ),
+        "400": _json("There is not exactly one token.", _OAUTH_ERROR),
+        "401": _json("The service's credentials are wrong.", _OAUTH_ERROR),
+        **_problems(408, 413, 503),
+    },
+}
+_GATE = {
+    "operationId": "gate",
+    "summary": "Decide a proxy's authorisation subrequest",
+    "description": "Any method works. A further path and the query are ignored.",
+    "security": [{"token": []}],
+    "parameters": [
+        {
+            "name": "scopes",
+            "in": "path",
+            "required": True,
+            "description": "The required scopes with commas between, or `-` for none.",
+            "schema": _TEXT | {"pattern": f"^(-|{SCOPE.pattern}(,{SCOPE.pattern})*)$"},
+        }
+    ],
+    "responses": {
+        "200": {"description": "Let it in."} | _headers("Quath-Device-Id", "Quath-Scope"),
+        **_problems(400, 401, 403, 404, 503),
+    },
+}
+_REVOKE = {
+    "operationId": "revoke",
+    "summary": "Revoke a token that you hold (RFC 7009)",
+    "requestBody": _TOKEN_FORM,
+    "responses": {"200": {"description": "It is no good now."}, **_problems(408, 413, 503)},
+}
+
+
+def add_token_routes(result: Json, **_: object) -> Json:
+    """A drf-spectacular hook, for the routes that are served ahead of DRF."""
+    result["paths"] |= {
+        "/api/v1/introspect": {"post": _INTROSPECT},
+        "/api/v1/gate/{scopes}": {"get": _GATE},
+        "/api/v1/revoke": {"post": _REVOKE},
+    }
+    result.setdefault("components", {})["securitySchemes"] = {
+        "service": {"type": "http", "scheme": "basic"},
+        "token": {"type": "http", "scheme": "bearer"},
+    }
+    return result

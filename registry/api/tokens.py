@@ -1,0 +1,125 @@
+"""`introspect`, `gate` and `revoke`: plain WSGI, since a framework would cost more than a check."""
+
+import binascii
+import re
+from collections.abc import Callable
+from typing import Any
+from urllib.parse import unquote, unquote_plus
+
+from protocol.permissions import SCOPE
+from registry.api.bodies import read_body
+from registry.api.replies import NO_STORE, Reply, json_reply, not_allowed, problem, too_large
+from registry.operations import tokens
+from registry.origins import origin_of
+
+Environ = dict[str, Any]
+
+GATE_PREFIX = "/api/v1/gate/"
+MAX_FORM_SIZE = 16 * 1024
+
+_INACTIVE = json_reply(200, {"active": False})
+_NO_TOKEN = json_reply(
+    400, {"error": "invalid_request", "error_description": "Send one form field named token."}
+)
+_BAD_SERVICE = json_reply(
+    401, {"error": "invalid_client"}, [("WWW-Authenticate", 'Basic realm="quath"')]
+)
+# Some servers also end a segment at a backslash or a semicolon.
+_DOT_SEGMENT = re.compile(r"(^|[/\\])\.\.?($|[/\\;])")
+
+
+def route(path: str) -> tuple[str, Callable[[Environ], Reply]] | None:
+    """The name and the view of the route that serves `path`, if one here does."""
+    if path == "/api/v1/introspect":
+        return "introspect", introspect
+    if path.startswith(GATE_PREFIX):
+        return "gate", gate
+    return ("revoke", revoke) if path == "/api/v1/revoke" else None
+
+
+def introspect(environ: Environ) -> Reply:
+    """RFC 7662."""
+    if environ["REQUEST_METHOD"] != "POST":
+        return not_allowed("POST")
+    if (body := read_body(environ, MAX_FORM_SIZE)) is None:
+        return too_large(MAX_FORM_SIZE)
+    texts = _token_fields(body)
+    text = texts[0] if len(texts) == 1 else ""
+    verdict = tokens.introspect(text, *_basic_credentials(environ), origin_of(environ))
+    if verdict is None:
+        return _BAD_SERVICE
+    if len(texts) != 1:
+        return _NO_TOKEN
+    if not verdict.active:
+        return _INACTIVE
+    device = str(verdict.client_id)
+    return json_reply(
+        200,
+        {
+            "active": True,
+            "sub": device,
+            "client_id": device,
+            "scope": " ".join(verdict.scopes),
+            "iat": int(verdict.issued_at),
+            "exp": int(verdict.expires_at),
+            "token_type": "Bearer",
+        },
+    )
+
+
+def gate(environ: Environ) -> Reply:
+    """For a proxy's authorisation subrequest. Errors are those of RFC 6750."""
+    path = environ["PATH_INFO"][len(GATE_PREFIX) :]
+    # Decoded once more, as a proxy on the way may do.
+    if _DOT_SEGMENT.search(unquote(path)):
+        return problem(400, "The path has a dot segment.")
+    listed = path.partition("/")[0]
+    required = [] if listed == "-" else listed.split(",")
+    if not all(map(SCOPE.fullmatch, required)):
+        return problem(400, "List the required scopes with commas between, or use - for none.")
+
+    text = _credentials(environ, "bearer")
+    if text is None:
+        return problem(401, "A bearer token is required.", _challenge())
+    verdict, allowed = tokens.pass_gate(text, required, origin_of(environ))
+    if allowed:
+        device, scope = str(verdict.client_id), " ".join(verdict.scopes)
+        return Reply(200, [("Quath-Device-Id", device), ("Quath-Scope", scope), NO_STORE])
+    if not verdict.active:
+        return problem(401, "The token is not valid.", _challenge(', error="invalid_token"'))
+    challenge = _challenge(f', error="insufficient_scope", scope="{" ".join(required)}"')
+    return problem(403, "The token lacks a required scope.", challenge)
+
+
+def revoke(environ: Environ) -> Reply:
+    """RFC 7009. The answer does not tell whether the token was known."""
+    if environ["REQUEST_METHOD"] != "POST":
+        return not_allowed("POST")
+    if (body := read_body(environ, MAX_FORM_SIZE)) is None:
+        return too_large(MAX_FORM_SIZE)
+    for text in _token_fields(body)[:1]:
+        tokens.revoke_as_holder(text, origin_of(environ))
+    return Reply(200, [NO_STORE])
+
+
+def _token_fields(form: bytes) -> list[str]:
+    fields = form.decode("latin-1").split("&")
+    return [unquote_plus(field[6:]) for field in fields if field.startswith("token=")]
+
+
+def _credentials(environ: Environ, scheme: str) -> str | None:
+    found, _, credentials = environ.get("HTTP_AUTHORIZATION", "").partition(" ")
+    return credentials.strip(" ") if found.lower() == scheme else None
+
+
+def _basic_credentials(environ: Environ) -> tuple[str, str]:
+    try:
+        pair = binascii.a2b_base64(_credentials(environ, "basic") or "", strict_mode=True).decode()
+    except ValueError:
+        return "", ""
+    service_id, _, secret = pair.partition(":")
+    return unquote_plus(service_id), unquote_plus(secret)
+
+
+def _challenge(parameters: str = "") -> tuple[str, str]:
+    return "WWW-Authenticate", f'Bearer realm="quath"{parameters}'

@@ -1,0 +1,13 @@
+from django.apps import AppConfig
+from django.contrib.admin import apps as admin_apps
+
+
+class RegistryConfig(AppConfig):
+    name = "registry"
+    verbose_name = "Quath"
+    default = True
+
+
+class ConsoleConfig(admin_apps.SimpleAdminConfig):
+    default = False
+    default_site = "registry.console.site.ConsoleSite"

@@ -1,0 +1,72 @@
+"""The name of every kind of event, as `subject.action`. Stored trails hold these for ever."""
+
+from enum import StrEnum
+
+
+class Action(StrEnum):
+    CLIENT_REGISTER = "client.register"
+    CLIENT_CYCLE = "client.cycle"
+    CLIENT_STAMP = "client.stamp"
+    CLIENT_REENROLL = "client.reenroll"
+    CLIENT_DEREGISTER = "client.deregister"
+    CLIENT_EDIT = "client.edit"
+    CLIENT_SUSPEND = "client.suspend"
+    CLIENT_RESUME = "client.resume"
+    CLIENT_ORDER_CYCLE = "client.order_cycle"
+    CLIENT_REPRIEVE = "client.reprieve"
+    CLIENT_SUSPECT_CLONE = "client.suspect_clone"
+    CLIENT_CLEAR_CLONE = "client.clear_clone"
+    CLIENT_IMPORT = "client.import"
+    CLIENT_EXPORT = "client.export"
+
+    KEY_DUE = "key.due"
+    KEY_EXPIRE = "key.expire"
+    KEY_LAPSE = "key.lapse"
+    KEY_REFRESH = "key.refresh"
+
+    TOKEN_CHECK = "token.check"  # noqa: S105
+    TOKEN_REVOKE = "token.revoke"  # noqa: S105
+
+    GROUP_ADD = "group.add"
+    GROUP_SET_POLICY = "group.set_policy"
+    GROUP_REMOVE = "group.remove"
+
+    PERMISSION_DEFINE = "permission.define"
+    PERMISSION_GRANT = "permission.grant"
+    PERMISSION_WITHDRAW = "permission.withdraw"
+
+    SERVICE_ADD = "service.add"
+    SERVICE_ROTATE_SECRET = "service.rotate_secret"  # noqa: S105
+    SERVICE_DISABLE = "service.disable"
+    SERVICE_ENABLE = "service.enable"
+
+    ADMINISTRATOR_ADD = "administrator.add"
+    ADMINISTRATOR_INVITE = "administrator.invite"
+    ADMINISTRATOR_CANCEL_INVITATION = "administrator.cancel_invitation"
+    ADMINISTRATOR_SET_ROLE = "administrator.set_role"
+    ADMINISTRATOR_DISABLE = "administrator.disable"
+    ADMINISTRATOR_ENABLE = "administrator.enable"
+    ADMINISTRATOR_SIGN_IN = "administrator.sign_in"
+    ADMINISTRATOR_SIGN_OUT = "administrator.sign_out"
+    ADMINISTRATOR_LOCK_OUT = "administrator.lock_out"
+    ADMINISTRATOR_UNLOCK_KEY = "administrator.unlock_key"
+    ADMINISTRATOR_CHANGE_PASSWORD = "administrator.change_password"  # noqa: S105
+    ADMINISTRATOR_RESET = "administrator.reset"
+    ADMINISTRATOR_SET_SECOND_FACTOR = "administrator.set_second_factor"
+
+    CHANNEL_ADD = "channel.add"
+    CHANNEL_REMOVE = "channel.remove"
+
+    SERVER_START = "server.start"
+    SERVER_STOP = "server.stop"
+    SERVER_CREATE_KEY = "server.create_key"
+    SERVER_ROTATE_KEY = "server.rotate_key"
+    SERVER_ROTATE_MASTER_KEY = "server.rotate_master_key"
+    SERVER_BACK_UP = "server.back_up"
+    SERVER_RESTORE = "server.restore"
+
+    AUDIT_READ = "audit.read"
+    AUDIT_EXPORT = "audit.export"
+    AUDIT_SIGN_OFF = "audit.sign_off"
+    AUDIT_ARCHIVE = "audit.archive"
+    AUDIT_ALARM = "audit.alarm"

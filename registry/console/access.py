@@ -1,0 +1,52 @@
+"""Who may open a page."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, cast
+
+from django.contrib import admin
+from django.core.exceptions import PermissionDenied
+from django.http import HttpRequest, HttpResponseBase
+from django.template.response import TemplateResponse
+
+from registry.actors import Actor, administrator_actor
+from registry.errors import NotAllowed
+from registry.models import Administrator
+from registry.origins import origin_of
+from registry.roles import Capability
+
+View = Callable[..., HttpResponseBase]
+
+
+def administrator_of(request: HttpRequest) -> Administrator:
+    """For a request that `console_view` or the admin site has let in."""
+    return cast(Administrator, request.user)
+
+
+def actor_of(request: HttpRequest) -> Actor:
+    return administrator_actor(administrator_of(request), origin_of(request.META))
+
+
+def console_view(capability: Capability) -> Callable[[View], View]:
+    """Signed in, with that capability, CSRF-checked and never cached."""
+
+    def decorate(view: View) -> View:
+        @wraps(view)
+        def guarded(request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
+            if not administrator_of(request).can(capability):
+                raise PermissionDenied(f"You may not {capability}.")
+            try:
+                return view(request, *args, **kwargs)
+            except NotAllowed as error:
+                raise PermissionDenied(str(error)) from error
+
+        return admin.site.admin_view(guarded)
+
+    return decorate
+
+
+def page(
+    request: HttpRequest, template: str, title: str, status: int = 200, **context: object
+) -> TemplateResponse:
+    context = {**admin.site.each_context(request), "title": title, **context}
+    return TemplateResponse(request, template, context, status=status)

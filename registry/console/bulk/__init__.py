@@ -1,0 +1,1 @@
+"""Enrolling a list of devices."""

@@ -1,0 +1,1 @@
+"""Groups, permission codes, services, notices and server keys."""

@@ -1,0 +1,1 @@
+"""Keys over time: sweeps, notices and clone detection."""

@@ -1,0 +1,17 @@
+from argparse import ArgumentParser
+from typing import Any
+
+from registry.actors import Actor
+from registry.management.base import QuathCommand
+from registry.operations import services
+
+
+class Command(QuathCommand):
+    help = "Make credentials with which a service can introspect tokens. The secret is shown once."
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        parser.add_argument("name")
+
+    def run(self, actor: Actor, **options: Any) -> object:
+        service, secret = services.add(actor, options["name"])
+        return {"client_id": str(service.id), "client_secret": secret}

@@ -1,0 +1,35 @@
+"""The tables. Those that only one part of the app uses are imported from their own module."""
+
+from registry.models import accounts, batches, notices, restores, seal
+from registry.models.administrators import Administrator
+from registry.models.clients import Client, KeyPhase, SeenRefusal, Token
+from registry.models.events import Event, Tally
+from registry.models.heartbeats import Heartbeat
+from registry.models.keys import Crossing, Identity, Key, Secret, ServerKey
+from registry.models.policy import DEFAULT_GROUP, Group, Permission
+from registry.models.services import Service
+
+__all__ = [
+    "DEFAULT_GROUP",
+    "Administrator",
+    "Client",
+    "Crossing",
+    "Event",
+    "Group",
+    "Heartbeat",
+    "Identity",
+    "Key",
+    "KeyPhase",
+    "Permission",
+    "Secret",
+    "SeenRefusal",
+    "ServerKey",
+    "Service",
+    "Tally",
+    "Token",
+    "accounts",
+    "batches",
+    "notices",
+    "restores",
+    "seal",
+]

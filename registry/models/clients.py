@@ -1,0 +1,122 @@
+"""Devices, which the protocol calls clients, and what is kept of their tokens."""
+
+from django.db import models
+from django.utils import timezone
+
+from protocol.refusals import Reason
+from protocol.server.records import State
+from registry.models.administrators import Administrator
+from registry.models.fields import SUITE_CHOICES, UnixTimeField
+from registry.models.keys import Key
+from registry.models.policy import Group
+from registry.text import MAX_NAME
+
+
+class KeyPhase(models.TextChoices):
+    FRESH = "fresh"
+    DUE = "due"
+    EXPIRED = "expired"
+    LAPSED = "lapsed"
+
+
+class Client(models.Model):
+    """`ClientRecord` explains the protocol's columns. Whoever changes one must raise `version`.
+
+    No column that a stamp writes has an index, so that PostgreSQL updates the row in place.
+    """
+
+    id = models.UUIDField(primary_key=True, editable=False)
+    name = models.CharField(max_length=MAX_NAME, db_index=True)
+    serial = models.CharField(max_length=MAX_NAME, blank=True)
+    model = models.CharField(max_length=MAX_NAME, blank=True)
+    location = models.CharField(max_length=MAX_NAME, blank=True)
+    group = models.ForeignKey(Group, models.PROTECT, related_name="clients")
+    registered_by = models.ForeignKey(Administrator, models.PROTECT, related_name="clients")
+    registered_at = models.DateTimeField(default=timezone.now)
+
+    state = models.CharField(
+        max_length=12,
+        choices=[(state.value, state.title()) for state in State],
+        default=State.ACTIVE.value,
+    )
+    key = models.OneToOneField(Key, models.PROTECT, related_name="+")
+    previous_key = models.ForeignKey(
+        Key, models.PROTECT, null=True, related_name="+", db_index=False
+    )
+    suite = models.PositiveSmallIntegerField(choices=SUITE_CHOICES)
+    key_origin = models.CharField(max_length=8)
+    key_installed_at = UnixTimeField()
+    key_share = models.FloatField()
+    claimed = models.BooleanField(default=False)
+    protocol_time = models.PositiveBigIntegerField(default=0)
+    reenrolments = models.PositiveBigIntegerField(default=0)
+    cycle_ordered = models.BooleanField(default=False)
+    wanted_suite = models.PositiveSmallIntegerField(choices=SUITE_CHOICES, null=True)
+    reprieved_until = UnixTimeField(null=True)
+    token_epoch = models.PositiveBigIntegerField(default=0)
+    stamp_minute = models.BigIntegerField(default=0)
+    stamps_in_minute = models.PositiveIntegerField(default=0)
+    version = models.PositiveBigIntegerField(default=0)
+
+    #: The last phase that a sweep announced. Nothing is granted on the strength of it.
+    key_phase = models.CharField(max_length=8, choices=KeyPhase, default=KeyPhase.FRESH)
+    last_contact_at = UnixTimeField(null=True)
+    last_refusal = models.PositiveSmallIntegerField(
+        choices=[(reason.value, reason.name) for reason in Reason], null=True
+    )
+    last_refusal_at = UnixTimeField(null=True)
+    clone_suspected_at = UnixTimeField(null=True)
+
+    class Meta:
+        verbose_name = "device"
+        constraints = [
+            models.UniqueConstraint(
+                fields=["serial"],
+                condition=~models.Q(serial="") & ~models.Q(state=State.DEREGISTERED.value),
+                name="one_device_a_serial",
+            )
+        ]
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class Token(models.Model):
+    """Hashes only. It is live while unexpired, unrevoked and of its active device's epoch."""
+
+    token_hash = models.BinaryField(unique=True)
+    preview_hash = models.BinaryField(unique=True)
+    # Devices and keys are never deleted, so a stamp need not pay for these constraints.
+    client = models.ForeignKey(
+        Client, models.DO_NOTHING, related_name="tokens", db_index=False, db_constraint=False
+    )
+    key = models.ForeignKey(
+        Key, models.DO_NOTHING, related_name="+", db_index=False, db_constraint=False
+    )
+    protocol_time = models.BigIntegerField()
+    permissions = models.BinaryField()
+    epoch = models.BigIntegerField()
+    issued_at = UnixTimeField()
+    expires_at = UnixTimeField(db_index=True)
+    revoked = models.BooleanField(default=False)
+
+    class Meta:
+        constraints = [
+            models.UniqueConstraint(
+                fields=["client", "key", "protocol_time"], name="one_token_a_key_and_time"
+            )
+        ]
+
+    def __str__(self) -> str:
+        return f"token {self.pk}"
+
+
+class SeenRefusal(models.Model):
+    """A refusal that has its audit event, so that replays of its request are only counted."""
+
+    digest = models.BinaryField(unique=True)
+    #: The device key that signed the request, if one did. Once it is retired, the row can go.
+    key = models.ForeignKey(Key, models.DO_NOTHING, null=True, related_name="+")
+
+    def __str__(self) -> str:
+        return bytes(self.digest).hex()

@@ -1,0 +1,55 @@
+"""The audit trail's events, and the counts that stand in for events too many to keep."""
+
+from django.db import models
+
+
+class Event(models.Model):
+    """Names are copies, as they were at the time. `registry.audit.events` writes these."""
+
+    time = models.DateTimeField(db_index=True)
+    action = models.CharField(max_length=64)
+    outcome = models.CharField(max_length=32)
+    actor_kind = models.CharField(max_length=16)
+    actor_id = models.CharField(max_length=64, blank=True)
+    actor_name = models.TextField(blank=True)
+    subject_kind = models.CharField(max_length=16)
+    subject_id = models.CharField(max_length=64, blank=True)
+    subject_name = models.TextField(blank=True)
+    request_id = models.CharField(max_length=32)
+    source = models.CharField(max_length=64, blank=True)
+    reason = models.TextField(blank=True)
+    #: A JSON object, kept as text so that no database respells it.
+    details = models.TextField()
+
+    class Meta:
+        indexes = [models.Index(fields=["subject_id", "id"], name="event_by_subject")]
+
+    def __str__(self) -> str:
+        return f"event {self.pk}: {self.action}"
+
+
+class Tally(models.Model):
+    class Kind(models.TextChoices):
+        #: By hour. `subject` is the device, and `detail` the service.
+        CHECK = "check"
+        #: Junk, forgeries and replays, by minute. `subject` is the source, `detail` the route.
+        REJECTION = "rejection"
+        #: Answers to fresh, authentic requests, by hour. `detail` is the request's name.
+        EXCHANGE = "exchange"
+
+    kind = models.CharField(max_length=16, choices=Kind)
+    start = models.DateTimeField()
+    subject = models.CharField(max_length=64, blank=True)
+    detail = models.CharField(max_length=64, blank=True)
+    outcome = models.CharField(max_length=32)
+    count = models.PositiveBigIntegerField()
+
+    class Meta:
+        constraints = [
+            models.UniqueConstraint(
+                fields=["kind", "start", "subject", "detail", "outcome"], name="one_tally_a_period"
+            )
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.count} of {self.kind} {self.outcome}"

@@ -1,0 +1,152 @@
+"""What an administrator can do to a registered device.
+
+Each returns whether it changed anything, so that a repeat is harmless and leaves no second event.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime, timedelta
+from uuid import UUID
+
+from django.db import IntegrityError, transaction
+from django.db.models import F
+from django.utils import timezone
+
+from protocol.server.records import State
+from protocol.server.standing import is_lapsed
+from protocol.suites import SUITES_BY_ID, Suite
+from registry.actors import Actor
+from registry.audit.actions import Action
+from registry.audit.events import record, subject_of
+from registry.errors import OperationError
+from registry.models import Client, Group, Token
+from registry.operations.enrolment import clean_description, require_enabled
+from registry.roles import Capability
+from registry.store.changes import Description
+from registry.store.reads import read_client
+from registry.text import clean_reason
+
+REPRIEVE = timedelta(days=30)
+
+
+def suspend(actor: Actor, client_id: UUID, reason: str) -> bool:
+    with _held(actor, client_id) as client:
+        changed = _change(actor, client, Action.CLIENT_SUSPEND, reason, state=State.SUSPENDED)
+        _revoke_all(client)
+        return changed
+
+
+def resume(actor: Actor, client_id: UUID, reason: str) -> bool:
+    with _held(actor, client_id) as client:
+        return _change(actor, client, Action.CLIENT_RESUME, reason, state=State.ACTIVE)
+
+
+def deregister(actor: Actor, client_id: UUID, reason: str) -> bool:
+    with _held(actor, client_id, even_deregistered=True) as client:
+        _revoke_all(client)
+        return _change(actor, client, Action.CLIENT_DEREGISTER, reason, state=State.DEREGISTERED)
+
+
+def order_cycle(actor: Actor, client_id: UUID, reason: str, suite: Suite | None = None) -> bool:
+    """Without a suite, an earlier order to move stands."""
+    with _held(actor, client_id) as client:
+        if suite and require_enabled(suite).level < SUITES_BY_ID[client.suite].level:
+            raise OperationError(
+                f"{client.name} uses {client.get_suite_display()}, and {suite.name} is weaker.",
+                "suite",
+            )
+        _revoke_all(client)
+        wanted = suite.id if suite else client.wanted_suite
+        return _change(
+            actor,
+            client,
+            Action.CLIENT_ORDER_CYCLE,
+            reason,
+            cycle_ordered=True,
+            wanted_suite=wanted,
+        )
+
+
+def reprieve(actor: Actor, client_id: UUID, reason: str) -> bool:
+    """Allow a lapsed key one more cycle, within `REPRIEVE`."""
+    with _held(actor, client_id) as client:
+        now = timezone.now()
+        row = read_client(client_id, SUITES_BY_ID[client.suite])
+        if row is None or not is_lapsed(row.facts.client, now.timestamp()):
+            return False
+        return _change(
+            actor, client, Action.CLIENT_REPRIEVE, reason, reprieved_until=now + REPRIEVE
+        )
+
+
+def clear_clone_flag(actor: Actor, client_id: UUID, reason: str) -> bool:
+    with _held(actor, client_id) as client:
+        return _change(actor, client, Action.CLIENT_CLEAR_CLONE, reason, clone_suspected_at=None)
+
+
+def edit(actor: Actor, client_id: UUID, description: Description, reason: str) -> bool:
+    description = clean_description(description)
+    with _held(actor, client_id) as client:
+        group = Group.objects.filter(name=description.group).first()
+        if group is None:
+            raise OperationError(f"There is no group named {description.group!r}.", "group")
+        try:
+            fields = description._asdict() | {"group": group}
+            return _change(actor, client, Action.CLIENT_EDIT, reason, **fields)
+        except IntegrityError:
+            message = f"Another device already has the serial {description.serial!r}."
+            raise OperationError(message, "serial") from None
+
+
+def revoke_tokens(actor: Actor, client_id: UUID, reason: str, token_id: int | None = None) -> bool:
+    """Revoke one live token of the device, or all of them."""
+    with _held(actor, client_id) as client:
+        live = Token.objects.filter(
+            client=client, epoch=client.token_epoch, revoked=False, expires_at__gt=timezone.now()
+        )
+        count = (live if token_id is None else live.filter(id=token_id)).update(revoked=True)
+        if count:
+            details = {"count": count} if token_id is None else {"token": token_id}
+            record(
+                Action.TOKEN_REVOKE, actor, subject_of(client), details, reason=clean_reason(reason)
+            )
+        return bool(count)
+
+
+@contextmanager
+def _held(actor: Actor, client_id: UUID, *, even_deregistered: bool = False) -> Iterator[Client]:
+    """Raising the version locks the row, and makes any message in flight read it again."""
+    actor.require(Capability.MANAGE_DEVICES)
+    with transaction.atomic():
+        if not Client.objects.filter(id=client_id).update(version=F("version") + 1):
+            raise OperationError(f"No device has the ID {client_id}.")
+        client = Client.objects.get(id=client_id)
+        if client.state == State.DEREGISTERED and not even_deregistered:
+            raise OperationError(f"{client.name} is deregistered, and nothing revives it.")
+        yield client
+
+
+def _revoke_all(client: Client) -> None:
+    Client.objects.filter(id=client.id).update(token_epoch=F("token_epoch") + 1)
+
+
+def _change(actor: Actor, client: Client, action: Action, reason: str, **fields: object) -> bool:
+    reason = clean_reason(reason)
+    fields = {name: value for name, value in fields.items() if getattr(client, name) != value}
+    if not fields:
+        return False
+    details = {
+        "before": {name: _shown(name, getattr(client, name)) for name in fields},
+        "after": {name: _shown(name, value) for name, value in fields.items()},
+    }
+    Client.objects.filter(id=client.id).update(**fields)
+    record(action, actor, subject_of(client), details, reason=reason)
+    return True
+
+
+def _shown(name: str, value: object) -> object:
+    if name == "wanted_suite" and isinstance(value, int):
+        return SUITES_BY_ID[value].name
+    if isinstance(value, datetime):
+        return value.isoformat()
+    return value.name if isinstance(value, Group) else value

@@ -1,0 +1,93 @@
+"""Registering and re-enrolling a device for an administrator whose key the server keeps.
+
+Each makes the real signed request, and runs it through the same machine as the endpoint.
+"""
+
+from typing import NamedTuple
+from uuid import UUID, uuid4
+
+from django.conf import settings
+
+from protocol.credentials import Credential
+from protocol.errors import NotAuthentic
+from protocol.keys import PrivateKey
+from protocol.messages import Reenroll, Register
+from protocol.refusals import EXPLANATIONS
+from protocol.suites import DEFAULT_DEVICE_SUITE, SUITES_BY_ID, Suite
+from registry import server_keys
+from registry.actors import Actor
+from registry.errors import OperationError
+from registry.models import DEFAULT_GROUP, Client
+from registry.operations import messages
+from registry.roles import Capability
+from registry.store.changes import Description
+from registry.text import clean_reason, clean_text
+
+
+class Signer(NamedTuple):
+    """An administrator with their key unlocked."""
+
+    administrator_id: UUID
+    key: PrivateKey
+
+
+def default_suite() -> Suite:
+    enabled: tuple[Suite, ...] = settings.QUATH_SUITES
+    return DEFAULT_DEVICE_SUITE if DEFAULT_DEVICE_SUITE in enabled else enabled[0]
+
+
+def require_enabled(suite: Suite) -> Suite:
+    if suite not in settings.QUATH_SUITES:
+        raise OperationError(f"The suite {suite.name} is not enabled in QUATH_SUITES.", "suite")
+    return suite
+
+
+def clean_description(description: Description) -> Description:
+    return Description(
+        clean_text(description.name, "name", required=True),
+        clean_text(description.serial, "serial"),
+        clean_text(description.model, "model"),
+        clean_text(description.location, "location"),
+        clean_text(description.group, "group") or DEFAULT_GROUP,
+    )
+
+
+def register(
+    actor: Actor, signer: Signer, description: Description, suite: Suite | None = None
+) -> Credential:
+    """The credential holds the only copy of the device's private key."""
+    actor.require(Capability.MANAGE_DEVICES)
+    key = PrivateKey.generate(require_enabled(suite or default_suite()))
+    request = Register.signed(uuid4(), key, *signer)
+    return _deliver(actor, request, key, clean_description(description), "")
+
+
+def reenroll(
+    actor: Actor, signer: Signer, client: Client, reason: str, suite: Suite | None = None
+) -> Credential:
+    """A new credential for the same identity. The old key and all tokens stop working."""
+    actor.require(Capability.MANAGE_DEVICES)
+    present = SUITES_BY_ID[client.suite]
+    suite = suite or (present if present in settings.QUATH_SUITES else default_suite())
+    key = PrivateKey.generate(require_enabled(suite))
+    request = Reenroll.signed(client.id, key, *signer, client.reenrolments)
+    return _deliver(actor, request, key, None, clean_reason(reason))
+
+
+def _deliver(
+    actor: Actor,
+    request: Register | Reenroll,
+    key: PrivateKey,
+    description: Description | None,
+    reason: str,
+) -> Credential:
+    # Made first: nothing may fail between the commit and handing over the key.
+    pin = server_keys.current_key(key.suite).fingerprint
+    credential = Credential(request.client_id, pin, key, settings.QUATH_URL)
+    try:
+        answer = messages.answer(key.suite, bytes(request), actor.origin, description, reason)
+    except NotAuthentic:
+        raise OperationError("Your signing key is no longer valid. Sign in again.") from None
+    if answer.refusal:
+        raise OperationError(f"Refused: {EXPLANATIONS[answer.refusal]}.")
+    return credential

@@ -1,0 +1,62 @@
+"""The credentials with which services introspect."""
+
+import secrets
+from datetime import timedelta
+
+from django.db import IntegrityError, transaction
+from django.db.models import F
+from django.utils import timezone
+
+from registry.actors import Actor
+from registry.audit.actions import Action
+from registry.audit.events import record, subject_of
+from registry.errors import OperationError
+from registry.models import Service
+from registry.operations.tokens import hash_service_secret
+from registry.roles import Capability
+from registry.text import clean_reason, clean_text
+
+
+def add(actor: Actor, name: str) -> tuple[Service, str]:
+    """The service, and the only copy of its secret."""
+    actor.require(Capability.MANAGE_POLICY)
+    name, secret = clean_text(name, "name", required=True), _new_secret()
+    with transaction.atomic():
+        try:
+            service = Service.objects.create(name=name, secret_hash=hash_service_secret(secret))
+        except IntegrityError:
+            raise OperationError(f"A service named {name!r} already exists.", "name") from None
+        record(Action.SERVICE_ADD, actor, subject_of(service), {"after": {"name": name}})
+    return service, secret
+
+
+def rotate_secret(actor: Actor, service: Service, overlap: timedelta, reason: str) -> str:
+    """The new secret. The present one works for `overlap` more, and any older one stops now."""
+    actor.require(Capability.MANAGE_POLICY)
+    secret, until = _new_secret(), timezone.now() + overlap
+    with transaction.atomic():
+        Service.objects.filter(id=service.id).update(
+            old_secret_hash=F("secret_hash"),
+            old_secret_expires_at=until,
+            secret_hash=hash_service_secret(secret),
+        )
+        details = {"old_secret_expires_at": until.isoformat()}
+        action = Action.SERVICE_ROTATE_SECRET
+        record(action, actor, subject_of(service), details, reason=clean_reason(reason))
+    return secret
+
+
+def set_active(actor: Actor, service: Service, active: bool, reason: str) -> bool:
+    actor.require(Capability.MANAGE_POLICY)
+    with transaction.atomic():
+        if not Service.objects.filter(id=service.id, is_active=not active).update(is_active=active):
+            return False
+        details = {"before": {"is_active": not active}, "after": {"is_active": active}}
+        action = Action.SERVICE_ENABLE if active else Action.SERVICE_DISABLE
+        record(action, actor, subject_of(service), details, reason=clean_reason(reason))
+    return True
+
+
+def _new_secret() -> str:
+    # Hexadecimal needs no quoting in a shell, a URL or HTTP Basic.
+    return secrets.token_hex(32)

@@ -1,0 +1,99 @@
+"""Checking a token, and its revocation by whoever holds it."""
+
+import hashlib
+import hmac
+import re
+import time
+
+from django.db import transaction
+
+from protocol.errors import Malformed
+from protocol.server.check import Verdict, check_token, token_hash
+from protocol.server.store import FindToken
+from protocol.tokens import Token as BearerToken
+from registry.actors import Actor, Kind
+from registry.audit.actions import Action
+from registry.audit.events import Subject, record, subject_of
+from registry.audit.tallies import tallies
+from registry.models import Token
+from registry.origins import RequestOrigin
+from registry.store.tokens import DatabaseTokenStore, ServiceRow
+
+GATE = "gate"
+_SERVICE_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+
+
+def hash_service_secret(secret: str) -> bytes:
+    """A fast hash is enough: the secret is 32 random bytes, not a password."""
+    return hashlib.sha3_256(secret.encode()).digest()
+
+
+def introspect(text: str, service_id: str, secret: str, origin: RequestOrigin) -> Verdict | None:
+    """None if the service's credentials are wrong."""
+    now = time.time()
+    known_form = _SERVICE_ID.fullmatch(service_id)
+    store = DatabaseTokenStore(service_id.replace("-", "") if known_form else None)
+    verdict = _check(store, text, now)
+    if store.service is None or not _is_secret_of(store.service, secret, now):
+        tallies.count_rejection(origin.source, "introspect", "bad_credentials")
+        return None
+    caller = Actor(Kind.SERVICE, service_id, store.service.name, origin)
+    _note_use(store, verdict, caller, "introspect", verdict.status.value)
+    return verdict
+
+
+def pass_gate(text: str, required: list[str], origin: RequestOrigin) -> tuple[Verdict, bool]:
+    """The verdict, and whether the token is good for all the required scopes."""
+    store = DatabaseTokenStore()
+    verdict = _check(store, text, time.time())
+    allowed = verdict.active and all(scope in verdict.scopes for scope in required)
+    outcome = "insufficient_scope" if verdict.active and not allowed else verdict.status.value
+    _note_use(store, verdict, Actor(Kind.SERVICE, GATE, GATE, origin), GATE, outcome)
+    return verdict, allowed
+
+
+def revoke_as_holder(text: str, origin: RequestOrigin) -> None:
+    try:
+        digest = token_hash(BearerToken.from_text(text))
+    except Malformed:
+        digest = b""
+    unrevoked = Token.objects.filter(token_hash=digest, revoked=False)
+    token = unrevoked.select_related("client").first()
+    if token is None:
+        tallies.count_rejection(origin.source, "revoke", "unknown")
+        return
+    with transaction.atomic():
+        if unrevoked.update(revoked=True):
+            subject = subject_of(token.client)
+            holder = Actor(Kind.CLIENT, subject.id, subject.name, origin)
+            record(Action.TOKEN_REVOKE, holder, subject, {"token": token.pk})
+
+
+def _check(store: DatabaseTokenStore, text: str, now: float) -> Verdict:
+    verdict = check_token(store, text, now)
+    if not store.has_read:
+        # Junk needs no query, but the service's credentials do.
+        store.find_token(FindToken(b"", None))
+    return verdict
+
+
+def _is_secret_of(service: ServiceRow, secret: str, now: float) -> bool:
+    digest = hash_service_secret(secret)
+    if hmac.compare_digest(digest, service.secret_hash):
+        return True
+    overlapping = now < (service.old_secret_expires_at or 0)
+    return overlapping and hmac.compare_digest(digest, service.old_secret_hash or b"")
+
+
+def _note_use(
+    store: DatabaseTokenStore, verdict: Verdict, caller: Actor, route: str, outcome: str
+) -> None:
+    if verdict.client_id is None:
+        tallies.count_rejection(caller.origin.source, route, outcome)
+        return
+    client_id = str(verdict.client_id)
+    # A dead token is no use of anything, and whoever found one could fill the disk with events.
+    if store.audited_name is not None and (verdict.active or route != GATE):
+        subject = Subject(Kind.CLIENT, client_id, store.audited_name)
+        record(Action.TOKEN_CHECK, caller, subject, {"scopes": verdict.scopes}, outcome=outcome)
+    tallies.count_check(client_id, caller.id, outcome)

@@ -1,0 +1,99 @@
+"""The store behind one message."""
+
+from protocol.keys import PublicKey
+from protocol.messages import Request, Stamp
+from protocol.refusals import Reason
+from protocol.server import store
+from protocol.server.records import ClientRecord, Scopes, StampFacts, Taken
+from protocol.suites import Suite
+from registry import server_keys
+from registry.actors import Actor, Kind, administrator_actor
+from registry.audit.events import SUCCESS, Entry, Subject, entry
+from registry.models import Administrator, Identity, Key
+from registry.origins import RequestOrigin
+from registry.roles import SIGNING_ROLES
+from registry.store import outcomes, refusals, resolvers
+from registry.store.changes import Description, commit_change
+from registry.store.reads import ClientRow, read_client
+from registry.store.stamps import commit_stamp
+
+
+class DatabaseStore:
+    """Make one for each message: it carries names from its reads to the audit event."""
+
+    def __init__(
+        self,
+        suite: Suite,
+        now: float,
+        origin: RequestOrigin,
+        description: Description | None = None,
+        reason: str = "",
+    ) -> None:
+        self._suite = suite
+        self._now = now
+        self._origin = origin
+        self._description = description
+        self._reason = reason
+        self._signer: Administrator | None = None
+        self._row: ClientRow | None = None
+        #: Whether the message got an audit event. If not, it was a repeat or a replay.
+        self.recorded = False
+
+    def find_administrator(self, work: store.FindAdministrator) -> PublicKey | None:
+        signers = Administrator.objects.filter(is_active=True, role__in=SIGNING_ROLES)
+        self._signer = signers.select_related("key").filter(id=work.administrator_id).first()
+        return self._signer.key.public_key if self._signer and self._signer.key else None
+
+    def find_client(self, work: store.FindClient) -> ClientRecord | None:
+        self._row = read_client(work.client_id, self._suite)
+        return self._row.facts.client if self._row else None
+
+    def find_taken(self, work: store.FindTaken) -> Taken:
+        return Taken(
+            Identity.objects.filter(id=work.client_id).exists(),
+            Key.objects.filter(digest=Key.digest_of(work.key)).exists(),
+        )
+
+    def find_stamp_facts(self, work: store.FindStampFacts) -> StampFacts | None:
+        self._row = read_client(work.client_id, self._suite, work.preview_hash, work.code)
+        return self._row.facts if self._row else None
+
+    def resolve_scopes(self, work: store.ResolveScopes) -> Scopes | None:
+        return resolvers.resolve_scopes(work)
+
+    def commit(self, work: store.Commit) -> bool:
+        request, row = work.request, self._row
+        if isinstance(request, Stamp) and row:
+            details = outcomes.commit_details(work, row.facts.code_scopes)
+            event = self._event(request, details, work.refusal)
+            self.recorded = commit_stamp(work, row.key_id, event, self._now)
+        else:
+            details, description = outcomes.commit_details(work), self._describe(request)
+            if work.before is None:
+                details["description"] = description._asdict()
+            event = self._event(request, details, None)
+            self.recorded = commit_change(work, self._signer, description, event)
+        return self.recorded
+
+    def note_refusal(self, work: store.NoteRefusal) -> None:
+        event = self._event(work.request, outcomes.request_details(work.request), work.reason)
+        key_id = self._row.key_id if self._row else None
+        self.recorded = refusals.note_refusal(work, key_id, event, self._now)
+
+    def sign_answer(self, work: store.SignAnswer) -> bytes:
+        fingerprint = self._row.server_fingerprint if self._row else None
+        return server_keys.sign_answer(work.suite, work.body, fingerprint)
+
+    def _describe(self, request: Request) -> Description:
+        return self._description or Description(f"Device {request.client_id.hex[:8]}")
+
+    def _event(self, request: Request, details: dict[str, object], refusal: Reason | None) -> Entry:
+        name = self._row.name if self._row else self._describe(request).name
+        subject = Subject(Kind.CLIENT, str(request.client_id), name)
+        if self._signer:
+            actor = administrator_actor(self._signer, self._origin)
+        else:
+            actor = Actor(Kind.CLIENT, subject.id, name, self._origin)
+        outcome = refusal.name.lower() if refusal else SUCCESS
+        action = outcomes.ACTIONS[request.kind]
+        return entry(action, actor, subject, details, outcome=outcome, reason=self._reason)

@@ -1,0 +1,30 @@
+"""Checking the names and reasons that people type."""
+
+import unicodedata
+
+from registry.errors import OperationError
+
+MAX_NAME = 200
+MAX_REASON = 1000
+# They reorder the text around them, so that a name could pose as another.
+_DIRECTION_OVERRIDES = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
+
+
+def clean_text(value: str, field: str, limit: int = MAX_NAME, *, required: bool = False) -> str:
+    """One trimmed line, in one Unicode form."""
+    value = unicodedata.normalize("NFC", value).strip()
+    if required and not value:
+        raise OperationError(f"The {field} is required.", field)
+    if len(value) > limit:
+        raise OperationError(f"The {field} is longer than {limit} characters.", field)
+    for character in value:
+        category = unicodedata.category(character)
+        if category in ("Cc", "Cs", "Zl", "Zp") or character in _DIRECTION_OVERRIDES:
+            raise OperationError(
+                f"The {field} holds a control character (U+{ord(character):04X}).", field
+            )
+    return value
+
+
+def clean_reason(value: str) -> str:
+    return clean_text(" ".join(value.split()), "reason", MAX_REASON)

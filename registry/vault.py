@@ -1,0 +1,96 @@
+"""Secrets in the database, sealed under a master key that is kept outside it.
+
+The master key's text is `quath-master-1:` and 32 bytes in base64url. During a rotation there are
+several, one a line: the first seals, and any opens.
+A sealed value is `0x01 ‖ key ID (8) ‖ nonce (12) ‖ AES-256-GCM`, bound to the secret's name.
+"""
+
+import base64
+import hashlib
+import secrets
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from django.conf import settings
+
+from protocol.encoding import to_base64url
+from registry.errors import MasterKeyError
+from registry.models import Secret
+
+KEY_PREFIX = "quath-master-1:"
+_VERSION = b"\x01"
+_HEADER_SIZE, _NONCE_SIZE = 9, 12
+
+
+def new_master_key() -> bytes:
+    return secrets.token_bytes(32)
+
+
+def master_key_text(keys: list[bytes]) -> str:
+    return "".join(f"{KEY_PREFIX}{to_base64url(key)}\n" for key in keys)
+
+
+def master_keys() -> list[bytes]:
+    path = settings.QUATH_MASTER_KEY_FILE
+    try:
+        text = settings.QUATH_MASTER_KEY_TEXT or path.read_text("utf-8-sig", errors="replace")
+    except OSError as error:
+        raise MasterKeyError(
+            f"The master key cannot be read from {path} ({error.strerror}). Put this "
+            "installation's master key there, or name it in QUATH_MASTER_KEY_FILE."
+        ) from None
+    return [_parse_key(word) for word in text.replace(",", " ").split() or [""]]
+
+
+def _parse_key(word: str) -> bytes:
+    """The prefix is optional, so that `openssl rand -base64 32` also makes a key."""
+    try:
+        key = base64.b64decode(word.removeprefix(KEY_PREFIX).rstrip("=") + "=", b"-_", True)
+    except ValueError:
+        key = b""
+    if len(key) != 32:
+        raise MasterKeyError(
+            "The master key is damaged, or of a newer version: it must be 32 bytes in base64."
+        )
+    return key
+
+
+def header_of(master_key: bytes) -> bytes:
+    """How every value that is sealed under this key starts."""
+    return _VERSION + hashlib.sha3_256(b"quath master key ID" + master_key).digest()[:8]
+
+
+def seal(name: str, value: bytes, master_key: bytes) -> bytes:
+    header, nonce = header_of(master_key), secrets.token_bytes(_NONCE_SIZE)
+    return header + nonce + AESGCM(master_key).encrypt(nonce, value, header + name.encode())
+
+
+def unseal(secret: Secret, keys: list[bytes]) -> bytes:
+    sealed = bytes(secret.sealed)
+    header, rest = sealed[:_HEADER_SIZE], sealed[_HEADER_SIZE:]
+    if header[:1] != _VERSION:
+        raise MasterKeyError(f"The secret {secret.name} was sealed by a newer version of Quath.")
+    key = next((key for key in keys if header_of(key) == header), None)
+    if key is None:
+        raise MasterKeyError(
+            "This is the wrong master key for this database. Supply the one that the "
+            "installation was made with, in QUATH_MASTER_KEY_FILE or QUATH_HOME/master.key."
+        )
+    try:
+        nonce, ciphertext = rest[:_NONCE_SIZE], rest[_NONCE_SIZE:]
+        return AESGCM(key).decrypt(nonce, ciphertext, header + secret.name.encode())
+    except (InvalidTag, ValueError):
+        raise MasterKeyError(f"The secret {secret.name} is damaged in the database.") from None
+
+
+def put(name: str, value: bytes) -> None:
+    Secret(name, seal(name, value, master_keys()[0])).save()
+
+
+def get(name: str) -> bytes:
+    """Raises `Secret.DoesNotExist` for a name that was never put, or was discarded."""
+    return unseal(Secret.objects.get(name=name), master_keys())
+
+
+def discard(name: str) -> None:
+    Secret.objects.filter(name=name).delete()

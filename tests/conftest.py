@@ -1,0 +1,90 @@
+import httpx
+import pytest
+
+from protocol.device import Device
+from protocol.keys import PrivateKey
+from protocol.suites import SUITES
+from quath_site.dispatch import Dispatcher
+from registry import installation as start_up
+from registry.actors import operator_actor
+from registry.audit.tallies import tallies
+from registry.operations import administrators, enrolment, services
+from registry.store.changes import Description
+from tests.support.server import installation
+
+pytest_plugins = ["tests.support.browser", "tests.support.flush", "tests.support.people"]
+
+
+@pytest.fixture
+def installed(db):
+    """A prepared database in this process. To commit for real, also use `transactional_db`."""
+    tallies.__init__()
+    start_up.create_missing()
+
+
+@pytest.fixture
+def operator(installed):
+    return operator_actor()
+
+
+@pytest.fixture
+def signer(operator):
+    key = PrivateKey.generate(SUITES["ml-dsa-87"])
+    return enrolment.Signer(
+        administrators.add_key_holder(operator, "factory", key.public_key).id, key
+    )
+
+
+@pytest.fixture
+def register(operator, signer):
+    """Registers a device, and returns its `Credential`."""
+
+    def register(name="Pump", suite="ml-dsa-44", **fields):
+        return enrolment.register(operator, signer, Description(name, **fields), SUITES[suite])
+
+    return register
+
+
+@pytest.fixture
+def transport(installed):
+    """The whole WSGI application, in this process and thread."""
+    return httpx.WSGITransport(Dispatcher())
+
+
+@pytest.fixture
+def api(transport):
+    with httpx.Client(transport=transport, base_url="http://127.0.0.1:8000") as client:
+        yield client
+
+
+@pytest.fixture
+def enrol(register, transport, tmp_path):
+    """Registers a device and enrols the real client, which gets its ID as `id`."""
+
+    def enrol(*arguments, **fields):
+        credential = register(*arguments, **fields)
+        home = tmp_path / str(credential.client_id)
+        device = Device(home, transport=transport, sleep=lambda seconds: None)
+        device.enroll(credential.to_text())
+        device.id = credential.client_id
+        return device
+
+    return enrol
+
+
+@pytest.fixture
+def introspect(api, operator):
+    service, secret = services.add(operator, "readings")
+
+    def introspect(token):
+        auth = (str(service.id), secret)
+        return api.post("/api/v1/introspect", data={"token": token}, auth=auth).json()
+
+    return introspect
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """One real `quath serve` for every test that neither stops it nor changes its policy."""
+    with installation(tmp_path_factory.mktemp("server")) as server:
+        yield server.start()

@@ -1,0 +1,27 @@
+"""The system's Chromium."""
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from tests.support.environment import program
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Playwright runs an event loop in this thread, so use it with a real server, not the ORM."""
+    path = program("chromium", "chromium-browser", "google-chrome")
+    with sync_playwright() as playwright:
+        yield (chromium := playwright.chromium.launch(executable_path=path))
+        chromium.close()
+
+
+@pytest.fixture
+def page(browser):
+    """The test fails if any page breaks the Content-Security-Policy or a script fails."""
+    context, faults = browser.new_context(), []
+    context.set_default_timeout(60_000)
+    context.on("console", lambda m: "Content Security Policy" in m.text and faults.append(m.text))
+    context.on("weberror", lambda error: faults.append(str(error.error)))
+    yield context.new_page()
+    context.close()
+    assert faults == []

@@ -1,0 +1,1 @@
+"""Emptying the database between tests that commit."""
