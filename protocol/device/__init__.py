@@ -1,6 +1,19 @@
 """The I/O of those who are not the server: key files, HTTP and command lines."""
 
 from protocol.device.device import Device
-from protocol.device.errors import DeviceError, NotEnrolled, StorageError, Unavailable
+from protocol.device.errors import (
+    DeviceError,
+    InsecureTransport,
+    NotEnrolled,
+    StorageError,
+    Unavailable,
+)
 
-__all__ = ["Device", "DeviceError", "NotEnrolled", "StorageError", "Unavailable"]
+__all__ = [
+    "Device",
+    "DeviceError",
+    "InsecureTransport",
+    "NotEnrolled",
+    "StorageError",
+    "Unavailable",
+]

@@ -104,7 +104,8 @@ class Wire:
             ):
                 data = read_body(cast(Iterable[bytes], response.stream), limit, deadline)
                 return Reply(response.status_code, response.headers, data)
-        except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError) as error:
+        # ImportError is what httpx makes of a SOCKS proxy in the environment.
+        except (httpx.HTTPError, httpx.InvalidURL, ImportError, OSError, ValueError) as error:
             cause = (str(error) or type(error).__name__) if deadline.remaining else "timed out"
             raise Unavailable(f"no answer from {origin}: {ascii(cause)[1:-1][:200]}") from error
 

@@ -17,6 +17,8 @@ from tests.support.faults import kind_of, losing_answers, network
 from tests.support.loopback import listening
 from tests.support.memory_server import MemoryServer
 
+pytestmark = pytest.mark.once
+
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):

@@ -10,6 +10,7 @@ from protocol.device.auth import HttpxAuth, RequestsAuth
 from protocol.device.errors import InsecureTransport
 from tests.support.loopback import serving
 
+pytestmark = pytest.mark.once
 NO_TLS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
 
 

@@ -15,6 +15,8 @@ from protocol.refusals import Refused
 from protocol.server.records import Policy
 from tests.support.faults import down, network
 
+pytestmark = pytest.mark.once
+
 
 def test_a_token_is_renewed_at_about_two_thirds_with_jitter(memory, device):
     ages = []

@@ -12,6 +12,7 @@ from protocol.device.device_cli import main
 from tests.support.environment import ROOT
 from tests.support.loopback import listening
 
+pytestmark = pytest.mark.once
 COMMAND = [sys.executable, "-m", "protocol.device.device_cli"]
 
 

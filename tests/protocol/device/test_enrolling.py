@@ -15,6 +15,8 @@ from protocol.server.records import Origin, Policy, State
 from tests.support.faults import PowerCut, failing_disk, losing_answers, network
 from tests.support.memory_server import MemoryServer
 
+pytestmark = pytest.mark.once
+
 
 @pytest.mark.parametrize("first_cycle", [True, False])
 def test_enrolling_retires_the_delivered_key(memory, credential, home, works, first_cycle):

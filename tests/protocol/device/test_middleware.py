@@ -10,6 +10,7 @@ from protocol.device.introspection import Introspector
 from protocol.device.middleware import AsgiMiddleware, WsgiMiddleware
 from tests.support.faults import down, network
 
+pytestmark = pytest.mark.once
 FORGED = {"Quath-Device-Id": "forged", "Quath_Device_Id": "forged", "quath_scope": "admin"}
 
 

@@ -13,6 +13,7 @@ from protocol.server.records import DAY
 from protocol.suites import SUITES
 from tests.support.faults import failing_disk, kind_of, losing_answers, losing_requests, network
 
+pytestmark = pytest.mark.once
 ML_DSA_44, ML_DSA_65, ML_DSA_87 = (SUITES[f"ml-dsa-{size}"] for size in (44, 65, 87))
 
 

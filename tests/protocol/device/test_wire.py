@@ -11,6 +11,8 @@ from protocol.device.timing import Deadline
 from protocol.device.wire import Wire
 from tests.support.loopback import listening, self_signed, serving
 
+pytestmark = pytest.mark.once
+
 
 def for_ever(head, piece, pause=0):
     def handle(handler, body):
