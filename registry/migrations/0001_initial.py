@@ -6,6 +6,7 @@ import django.utils.timezone
 from django.conf import settings
 from django.db import migrations, models
 
+import registry.models.events
 import registry.models.fields
 
 
@@ -39,6 +40,15 @@ class Migration(migrations.Migration):
                 ("is_active", models.BooleanField(default=True)),
                 ("holds_own_key", models.BooleanField(default=False)),
                 ("created_at", models.DateTimeField(default=django.utils.timezone.now)),
+            ],
+        ),
+        migrations.CreateModel(
+            name="Forwarding",
+            fields=[
+                ("name", models.CharField(max_length=32, primary_key=True, serialize=False)),
+                ("position", models.BigIntegerField(default=0)),
+                ("next_try_at", models.DateTimeField(null=True)),
+                ("error", models.TextField(blank=True)),
             ],
         ),
         migrations.CreateModel(
@@ -76,6 +86,47 @@ class Migration(migrations.Migration):
             ],
         ),
         migrations.CreateModel(
+            name="IssuedSize",
+            fields=[
+                ("size", models.BigIntegerField(primary_key=True, serialize=False)),
+            ],
+        ),
+        migrations.CreateModel(
+            name="Node",
+            fields=[
+                (
+                    "pk",
+                    models.CompositePrimaryKey(
+                        "level",
+                        "start",
+                        blank=True,
+                        editable=False,
+                        primary_key=True,
+                        serialize=False,
+                    ),
+                ),
+                ("level", models.SmallIntegerField()),
+                ("start", models.BigIntegerField()),
+                ("digest", models.BinaryField()),
+            ],
+        ),
+        migrations.CreateModel(
+            name="Seal",
+            fields=[
+                (
+                    "id",
+                    models.BigAutoField(
+                        auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
+                    ),
+                ),
+                ("checkpoint", models.TextField()),
+                ("checked_at", models.DateTimeField(null=True)),
+                ("alarm", models.TextField(blank=True)),
+                ("alarm_event_id", models.BigIntegerField(null=True)),
+                ("archiving_below", models.BigIntegerField(default=0)),
+            ],
+        ),
+        migrations.CreateModel(
             name="Secret",
             fields=[
                 ("name", models.CharField(max_length=200, primary_key=True, serialize=False)),
@@ -100,6 +151,13 @@ class Migration(migrations.Migration):
             ],
         ),
         migrations.CreateModel(
+            name="Unsealed",
+            fields=[
+                ("first", models.BigIntegerField(primary_key=True, serialize=False)),
+                ("last", models.BigIntegerField()),
+            ],
+        ),
+        migrations.CreateModel(
             name="Event",
             fields=[
                 (
@@ -121,9 +179,37 @@ class Migration(migrations.Migration):
                 ("source", models.CharField(blank=True, max_length=64)),
                 ("reason", models.TextField(blank=True)),
                 ("details", models.TextField()),
+                ("tag", registry.models.events.TagField()),
             ],
             options={
-                "indexes": [models.Index(fields=["subject_id", "id"], name="event_by_subject")],
+                "indexes": [
+                    models.Index(fields=["subject_id", "time"], name="event_by_subject"),
+                    models.Index(
+                        condition=models.Q(("actor_kind", "administrator")),
+                        fields=["actor_id", "time"],
+                        name="event_by_administrator",
+                    ),
+                    models.Index(
+                        condition=models.Q(("action", "client.stamp"), _negated=True),
+                        fields=["action", "time"],
+                        name="event_by_action",
+                    ),
+                    models.Index(
+                        condition=models.Q(("action", "client.stamp"), _negated=True),
+                        fields=["time"],
+                        name="event_not_a_stamp",
+                    ),
+                    models.Index(
+                        condition=models.Q(("outcome", "success"), _negated=True),
+                        fields=["outcome", "time"],
+                        name="event_by_outcome",
+                    ),
+                    models.Index(
+                        condition=models.Q(("outcome", "success"), _negated=True),
+                        fields=["time"],
+                        name="event_not_a_success",
+                    ),
+                ],
             },
         ),
         migrations.CreateModel(
@@ -313,6 +399,23 @@ class Migration(migrations.Migration):
             ),
         ),
         migrations.CreateModel(
+            name="Leaf",
+            fields=[
+                ("position", models.BigIntegerField(primary_key=True, serialize=False)),
+                ("digest", models.BinaryField()),
+                ("tag", models.BinaryField()),
+                (
+                    "event",
+                    models.OneToOneField(
+                        db_constraint=False,
+                        null=True,
+                        on_delete=django.db.models.deletion.DO_NOTHING,
+                        to="registry.event",
+                    ),
+                ),
+            ],
+        ),
+        migrations.CreateModel(
             name="Permission",
             fields=[
                 (
@@ -442,8 +545,16 @@ class Migration(migrations.Migration):
                 ("detail", models.CharField(blank=True, max_length=64)),
                 ("outcome", models.CharField(max_length=32)),
                 ("count", models.PositiveBigIntegerField()),
+                ("recorded", models.PositiveBigIntegerField(db_default=0)),
             ],
             options={
+                "indexes": [
+                    models.Index(
+                        condition=models.Q(("count__gt", models.F("recorded"))),
+                        fields=["kind", "start"],
+                        name="tally_unrecorded",
+                    )
+                ],
                 "constraints": [
                     models.UniqueConstraint(
                         fields=("kind", "start", "subject", "detail", "outcome"),
