@@ -9,7 +9,7 @@ from protocol.credentials import Credential, check_server_url
 from protocol.device.remote import Pin
 from protocol.device.storage import read_document, write_document
 from protocol.encoding import from_base64url, to_base64url
-from protocol.errors import Malformed
+from protocol.errors import Malformed, NotAuthentic
 from protocol.keys import PrivateKey, PublicKey
 from protocol.messages import Cycle, parse_request
 from protocol.suites import Suite, suite_by_name
@@ -27,6 +27,13 @@ class PendingCycle:
     request: Cycle
     #: The server key of the new suite, if the suite changes.
     pin: Pin | None
+
+    def is_approved_by(self, key: PrivateKey) -> bool:
+        try:
+            self.request.verify_approval(key.public_key)
+        except NotAuthentic:
+            return False
+        return True
 
 
 @dataclass(slots=True, eq=False)
@@ -163,5 +170,6 @@ def _read_pending(fields: Any, old_suite: Suite) -> PendingCycle:
     request = parse_request(key.suite, from_base64url(fields["request"]))
     if not isinstance(request, Cycle) or request.public_key != key.public_key:
         raise Malformed("the pending CYCLE is not for the pending key")
-    pin = None if key.suite is old_suite else _read_pin(fields["pin"], key.suite)
+    shares_pin = fields["pin"] is None and key.suite is old_suite
+    pin = None if shares_pin else _read_pin(fields["pin"], key.suite)
     return PendingCycle(key, request, pin)

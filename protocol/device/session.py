@@ -29,7 +29,7 @@ class Session:
         self._key_file = key_file
         self._enrolment = enrolment
         self._remote = remote
-        self._failures: dict[Suite, Refused | Unavailable] = {}
+        self._failures: dict[PendingCycle, Refused | Unavailable] = {}
         self._time_is_fresh = False
         #: The server has signed for a request made in this session, so the key is its current one.
         self.proved = False
@@ -56,7 +56,14 @@ class Session:
         own = self._enrolment.key.suite
         if suite and suite.level < own.level:
             raise DeviceError(f"SUITE_TOO_WEAK: {suite.name} is weaker than {own.name}")
-        self._cycle_into(suite or own)
+        try:
+            self._cycle_into(suite or own)
+        except Unavailable as failure:
+            # The server may have installed a pending key, and then had its suite switched off.
+            stuck = self._key_behind_404(suite or own) if failure.status == 401 else None
+            if stuck is None:
+                raise
+            self._cycle_into(suite or own, stuck)
 
     def finish_enrolment(self) -> None:
         self._send_pending()
@@ -103,28 +110,39 @@ class Session:
 
     def _send_pending(self) -> bool:
         """Send each pending CYCLE again, and say whether one was confirmed."""
-        if self._enrolment.pending:
+        enrolment, old_key = self._enrolment, self._enrolment.key
+        if enrolment.pending:
             # The process that wrote them may have died between its rename and its sync.
             sync_directory(self._key_file.path.parent)
-        for pending in list(self._enrolment.pending):
-            with suppress(Refused, Unavailable):
-                self._send(pending)
-                return True
-        return False
+        for pending in list(enrolment.pending):
+            if pending in enrolment.pending:
+                with suppress(Refused, Unavailable):
+                    self._send(pending)
+        return enrolment.key is not old_key
 
-    def _cycle_into(self, suite: Suite) -> None:
+    def _key_behind_404(self, suite: Suite) -> PrivateKey | None:
+        """A pending key whose suite seems to be off, and which could cycle into `suite`."""
+        for pending, failure in self._failures.items():
+            off = isinstance(failure, Unavailable) and failure.status == 404
+            if off and pending.key.suite is not suite and pending.key.suite.level <= suite.level:
+                return pending.key
+        return None
+
+    def _cycle_into(self, suite: Suite, approver: PrivateKey | None = None) -> None:
         enrolment = self._enrolment
-        if any(pending.key.suite is suite for pending in enrolment.pending):
-            # It has just been sent. A second key of this suite would fare no better.
-            raise self._failures[suite]
+        approver = approver or enrolment.key
+        for pending in enrolment.pending:
+            if pending.key.suite is suite and pending.is_approved_by(approver):
+                # It has just been sent. A second key of this suite would fare no better.
+                raise self._failures[pending]
         pin = None
-        if suite is enrolment.key.suite:
+        if approver is enrolment.key and suite is approver.suite:
             self._remote.key_for(suite, enrolment.pin)
         else:
             server_key = self._remote.current_key(suite, enrolment.pin.fingerprint)
             pin = Pin(server_key.fingerprint, server_key)
         key = PrivateKey.generate(suite)
-        pending = PendingCycle(key, Cycle.signed(enrolment.client_id, key, enrolment.key), pin)
+        pending = PendingCycle(key, Cycle.signed(enrolment.client_id, key, approver), pin)
         enrolment.pending.append(pending)
         # If this fails, nothing is sent: the server must never hold a key that the disk does not.
         self._key_file.save()
@@ -137,10 +155,19 @@ class Session:
         try:
             self._remote.exchange(suite, pin, lambda key: change_machine(pending.request, key))
         except (Refused, Unavailable) as failure:
-            self._failures[suite] = failure
+            self._failures[pending] = failure
             if isinstance(failure, Refused) and failure.reason in _FINAL_REFUSALS:
                 enrolment.pending.remove(pending)
             raise
         # The old key is retired, and with it every other CYCLE that it approved.
-        enrolment.key, enrolment.pin, enrolment.pending = pending.key, pin, []
-        enrolment.protocol_time = 0
+        enrolment.pending = _descendants(pending, enrolment.pending)
+        enrolment.key, enrolment.pin, enrolment.protocol_time = pending.key, pin, 0
+
+
+def _descendants(ancestor: PendingCycle, cycles: list[PendingCycle]) -> list[PendingCycle]:
+    """The CYCLEs that can still follow `ancestor`. Each is listed after its approver."""
+    line = [ancestor]
+    for cycle in cycles:
+        if cycle is not ancestor and any(cycle.is_approved_by(one.key) for one in line):
+            line.append(cycle)
+    return line[1:]

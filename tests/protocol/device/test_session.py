@@ -96,6 +96,42 @@ def test_a_pending_cycle_into_a_disabled_suite_strands_no_one(memory, device, wo
     assert (device.status()["suite"], device.status()["pending_cycles"]) == ("ml-dsa-44", [])
 
 
+def test_a_device_cycles_out_of_a_disabled_suite_that_it_never_knew_it_had(memory, device, works):
+    with network(memory, losing_answers(Kind.CYCLE)), pytest.raises(Unavailable):
+        device.cycle("ml-dsa-65")
+    memory.enabled.remove(ML_DSA_65)
+    device.cycle("ml-dsa-87")
+    assert works()
+    assert (device.status()["suite"], device.status()["pending_cycles"]) == ("ml-dsa-87", [])
+
+
+def test_cycleok_keeps_a_cycle_that_the_confirmed_key_approved(memory, device, works):
+    kept = {}
+    with network(memory, losing_answers(Kind.CYCLE, kept)), pytest.raises(Unavailable):
+        device.cycle("ml-dsa-65")
+    memory.enabled.remove(ML_DSA_65)
+
+    def loses_successes(request, deliver):
+        response = deliver(request)
+        if kind_of(request) == Kind.CYCLE and response.status_code == 200:
+            raise httpx.ReadError("lost")
+        return response
+
+    def replays_the_first(request, deliver):
+        old = kept.get(request.content)
+        return httpx.Response(200, content=old) if old else loses_successes(request, deliver)
+
+    with network(memory, loses_successes), pytest.raises(Unavailable):
+        device.cycle("ml-dsa-87")
+    with network(memory, replays_the_first), pytest.raises(Unavailable):
+        device.token()
+    assert (device.status()["suite"], device.status()["pending_cycles"]) == (
+        "ml-dsa-65",
+        ["ml-dsa-87"],
+    )
+    assert works()
+
+
 def test_the_first_of_two_pending_cycles_may_still_win(memory, device, works):
     with network(memory, losing_requests(Kind.CYCLE)):
         with pytest.raises(Unavailable):
