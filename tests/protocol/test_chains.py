@@ -13,7 +13,7 @@ FIRST, SECOND, THIRD, THIEF = (PrivateKey.generate(LOW) for _ in range(4))
 HIGHER, NEXT_HIGHER = (PrivateKey.generate(HIGH) for _ in range(2))
 PIN = FIRST.public_key.fingerprint
 
-pytestmark = pytest.mark.no_database_choice
+pytestmark = pytest.mark.once
 
 
 def chain_of(first, *others):

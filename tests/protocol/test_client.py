@@ -9,7 +9,7 @@ from protocol.refusals import Reason, Refusal, Refused
 from tests.rules.in_memory import MemoryServer
 from tests.rules.server import LEVEL_1, LEVEL_3, OK, stranger
 
-pytestmark = pytest.mark.no_database_choice
+pytestmark = pytest.mark.once
 
 
 @pytest.fixture

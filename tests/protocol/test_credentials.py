@@ -10,7 +10,7 @@ from protocol.errors import Malformed
 from protocol.keys import PrivateKey
 from protocol.suites import SUITES
 
-pytestmark = pytest.mark.no_database_choice
+pytestmark = pytest.mark.once
 
 
 def credential(suite="ml-dsa-65", url="https://quath.example"):

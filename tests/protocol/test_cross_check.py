@@ -15,7 +15,7 @@ OTHERS = {
     "ml-dsa-87": (ml_dsa.ML_DSA_87, ml_kem.ML_KEM_1024),
 }
 
-pytestmark = [pytest.mark.no_database_choice, pytest.mark.parametrize("name", OTHERS)]
+pytestmark = [pytest.mark.once, pytest.mark.parametrize("name", OTHERS)]
 
 
 def test_a_seed_gives_the_same_key_and_each_side_verifies_the_other(name):

@@ -20,7 +20,7 @@ import sys
 sys.modules.update(dict.fromkeys(["django", "rest_framework", "celery", "registry", "quath_site"]))
 """
 
-pytestmark = pytest.mark.no_database_choice
+pytestmark = pytest.mark.once
 
 
 def run_without_django(code):

@@ -6,7 +6,7 @@ from protocol.errors import Malformed, NotAuthentic
 from protocol.keys import PrivateKey, PublicKey, Role
 from protocol.suites import SUITES
 
-pytestmark = pytest.mark.no_database_choice
+pytestmark = pytest.mark.once
 
 
 @pytest.fixture(scope="module", params=["ml-dsa-44", "slh-dsa-128f"])

@@ -3,7 +3,7 @@ import pytest
 from protocol.errors import MachineMisuse, Malformed
 from protocol.machine import Machine
 
-pytestmark = pytest.mark.no_database_choice
+pytestmark = pytest.mark.once
 
 
 def adding():

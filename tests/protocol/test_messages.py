@@ -4,7 +4,7 @@ from protocol.errors import Malformed
 from protocol.messages import MAX_MESSAGE_SIZE, parse_request
 from tests.rules.server import LEVEL_1
 
-pytestmark = pytest.mark.no_database_choice
+pytestmark = pytest.mark.once
 
 
 @pytest.mark.parametrize("kind", [0x01, 0x03, 0x05, 0x07, 0x09, 0xFF])

@@ -14,7 +14,7 @@ from protocol.suites import (
 from tests.rules.in_memory import MemoryServer
 from tests.rules.server import LEVEL_1
 
-pytestmark = pytest.mark.no_database_choice
+pytestmark = pytest.mark.once
 
 
 def test_the_table_is_the_published_one():

@@ -11,7 +11,7 @@ from protocol.tokens import Token
 ID = UUID("00112233-4455-6677-8899-aabbccddeeff")
 TOKEN = Token(1, 3, ID, permissions_for("or-telemetry"), 258, b"s" * 32)
 
-pytestmark = pytest.mark.no_database_choice
+pytestmark = pytest.mark.once
 
 
 def test_the_layout():

@@ -27,7 +27,7 @@ from protocol.suites import SUITES
 VECTORS = json.loads(Path(__file__).with_name("vectors.json").read_text())["suites"]
 NOW = 1_800_000_000
 
-pytestmark = pytest.mark.no_database_choice
+pytestmark = pytest.mark.once
 
 
 class Vector:
