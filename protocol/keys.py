@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric import mldsa
 from pqcrypto import sign as pq_sign
 
 from protocol.errors import Malformed, NotAuthentic
-from protocol.suites import Suite
+from protocol.suites import SUITES, Suite
 
 FINGERPRINT_SIZE = 32
 
@@ -33,9 +33,16 @@ class Role(StrEnum):
     ENDORSEMENT = "endorsement"
 
 
+_CONTEXTS = {
+    (suite, role): f"quath/1 {suite.name} {role}".encode()
+    for suite in SUITES.values()
+    for role in Role
+}
+
+
 def context(suite: Suite, role: Role) -> bytes:
     """`suite` is the exchange's, which need not be that of the signer's key."""
-    return f"quath/1 {suite.name} {role}".encode()
+    return _CONTEXTS[suite, role]
 
 
 @dataclass(frozen=True, slots=True)

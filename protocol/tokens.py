@@ -31,12 +31,18 @@ class Token:
     permissions: bytes
     protocol_time: int
     payload: bytes = field(repr=False)
+    _data: bytes = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         if len(self.permissions) != PERMISSIONS_SIZE or len(self.payload) != PAYLOAD_SIZE:
             raise Malformed("a token has 16 bytes of permissions and 32 of payload")
         if not 0 <= self.protocol_time < 2**64:
             raise Malformed("protocol time is an unsigned 64-bit integer")
+        if not (0 <= self.protocol < 256 and 0 <= self.suite_id < 256):
+            raise Malformed("a token's protocol and suite are one byte each")
+        # Packed once, since each exchange hashes or signs these bytes several times.
+        head = (self.protocol, self.suite_id, self.client_id.bytes, self.permissions)
+        object.__setattr__(self, "_data", _LAYOUT.pack(*head, self.protocol_time, self.payload))
 
     @classmethod
     def parse(cls, data: bytes) -> Self:
@@ -52,14 +58,7 @@ class Token:
         return cls.parse(from_base64url(text))
 
     def __bytes__(self) -> bytes:
-        return _LAYOUT.pack(
-            self.protocol,
-            self.suite_id,
-            self.client_id.bytes,
-            self.permissions,
-            self.protocol_time,
-            self.payload,
-        )
+        return self._data
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Token) and hmac.compare_digest(bytes(self), bytes(other))
@@ -73,4 +72,11 @@ class Token:
 
     def finalize(self, shared_secret: bytes) -> "Token":
         """The final token that this preview becomes."""
-        return Token.parse(bytes(self)[:-PAYLOAD_SIZE] + shared_secret)
+        return Token(
+            self.protocol,
+            self.suite_id,
+            self.client_id,
+            self.permissions,
+            self.protocol_time,
+            shared_secret,
+        )

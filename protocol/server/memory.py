@@ -99,7 +99,9 @@ class MemoryStore:
 
     def find_client(self, work: store.FindClient | store.FindStampFacts) -> ClientRecord | None:
         client = self.clients.get(work.client_id)
-        return client._replace(policy=self.policy) if client else None
+        if client and client.policy is not self.policy:
+            return client._replace(policy=self.policy)
+        return client
 
     def find_taken(self, work: store.FindTaken) -> Taken:
         return Taken(work.client_id in self._ids, work.key.raw in self._keys)
@@ -135,7 +137,7 @@ class MemoryStore:
             stale = after.id in self._ids
         else:
             stale = self.clients[after.id].version != before.version
-        new_key = before is None or before.key != after.key
+        new_key = before is None or before.key.raw != after.key.raw
         if (
             stale
             or (new_key and after.key.raw in self._keys)

@@ -42,7 +42,10 @@ class Store(Protocol):
 
 
 class Work(Generic[T]):
-    """Something that a machine needs done. `T` is what it wants back."""
+    """Something that a machine needs done. `T` is what it wants back.
+
+    Not frozen, which would triple the cost of making one. A store must not change it.
+    """
 
     __slots__ = ()
     method: str
@@ -60,7 +63,7 @@ class Work(Generic[T]):
 Steps = Generator[Work[Any], Any, T]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class FindAdministrator(Work[PublicKey | None]):
     """The current key of an administrator who may register devices now."""
 
@@ -68,20 +71,20 @@ class FindAdministrator(Work[PublicKey | None]):
     administrator_id: UUID
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class FindClient(Work[ClientRecord | None]):
     method = "find_client"
     client_id: UUID
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class FindTaken(Work[Taken]):
     method = "find_taken"
     client_id: UUID
     key: PublicKey
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class FindStampFacts(Work[StampFacts | None]):
     method = "find_stamp_facts"
     client_id: UUID
@@ -89,14 +92,14 @@ class FindStampFacts(Work[StampFacts | None]):
     code: str | None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class FindToken(Work[TokenFacts | None]):
     method = "find_token"
     token_hash: bytes
     code: str | None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class ResolveScopes(Work[Scopes | None]):
     """What a permission field of mode 9 to 255 grants a device, or None for a denial."""
 
@@ -105,7 +108,7 @@ class ResolveScopes(Work[Scopes | None]):
     permissions: bytes
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Commit(Work[bool]):
     """Replace `before` by `after` and add `token`: durably, and wholly or not at all.
 
@@ -124,7 +127,7 @@ class Commit(Work[bool]):
     refusal: Reason | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class NoteRefusal(Work[None]):
     """For the record: an authentic request was refused, and changed nothing."""
 
@@ -136,7 +139,7 @@ class NoteRefusal(Work[None]):
     replayed: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class SignAnswer(Work[bytes]):
     """The signature over `body`, in role `response`, by the current server key of `suite`."""
 
