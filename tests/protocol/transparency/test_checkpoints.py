@@ -4,7 +4,7 @@ from protocol.errors import Malformed, NotAuthentic, QuathError
 from protocol.transparency.checkpoints import Checkpoint, CheckpointSigner, VerifierKey, to_base64
 from tests.protocol.transparency.reference import open_checkpoint
 
-pytestmark = pytest.mark.no_database_choice
+pytestmark = pytest.mark.once
 
 ORIGIN, ROOT, NOW = "hospital.example/audit", bytes(range(32)), 1_800_000_000
 SIGNER = CheckpointSigner(ORIGIN, bytes(32))

@@ -5,7 +5,7 @@ from protocol.transparency import merkle
 from protocol.transparency.merkle import BadProof, CompactRange, cover, leaf_hash
 from tests.protocol.transparency.reference import tree_hash
 
-pytestmark = pytest.mark.no_database_choice
+pytestmark = pytest.mark.once
 
 # Certificate Transparency's published test data for RFC 6962.
 CT_LEAVES = [
