@@ -25,6 +25,7 @@ class Action(StrEnum):
     KEY_REFRESH = "key.refresh"
 
     TOKEN_CHECK = "token.check"  # noqa: S105
+    TOKEN_COUNT = "token.count"  # noqa: S105
     TOKEN_REVOKE = "token.revoke"  # noqa: S105
 
     GROUP_ADD = "group.add"
@@ -64,9 +65,11 @@ class Action(StrEnum):
     SERVER_ROTATE_MASTER_KEY = "server.rotate_master_key"
     SERVER_BACK_UP = "server.back_up"
     SERVER_RESTORE = "server.restore"
+    SERVER_COUNT_REJECTIONS = "server.count_rejections"
 
     AUDIT_READ = "audit.read"
     AUDIT_EXPORT = "audit.export"
     AUDIT_SIGN_OFF = "audit.sign_off"
     AUDIT_ARCHIVE = "audit.archive"
     AUDIT_ALARM = "audit.alarm"
+    AUDIT_RECOVER = "audit.recover"

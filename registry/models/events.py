@@ -2,6 +2,18 @@
 
 from django.db import models
 
+# Conditions of partial indexes, which a successful stamp need not enter. A query must repeat one.
+NOT_A_STAMP = ~models.Q(action="client.stamp")
+NOT_A_SUCCESS = ~models.Q(outcome="success")
+UNRECORDED = models.Q(count__gt=models.F("recorded"))
+
+
+class TagField(models.BinaryField):
+    """Fills itself as its row is inserted, in `bulk_create` too."""
+
+    def pre_save(self, model_instance: models.Model, add: bool) -> bytes:
+        return b""
+
 
 class Event(models.Model):
     """Names are copies, as they were at the time. `registry.audit.events` writes these."""
@@ -20,9 +32,24 @@ class Event(models.Model):
     reason = models.TextField(blank=True)
     #: A JSON object, kept as text so that no database respells it.
     details = models.TextField()
+    #: A MAC of the rest, under a key that the database's administrator lacks.
+    tag = TagField()
 
     class Meta:
-        indexes = [models.Index(fields=["subject_id", "id"], name="event_by_subject")]
+        indexes = [
+            models.Index(fields=["subject_id", "time"], name="event_by_subject"),
+            models.Index(
+                fields=["actor_id", "time"],
+                condition=models.Q(actor_kind="administrator"),
+                name="event_by_administrator",
+            ),
+            models.Index(fields=["action", "time"], condition=NOT_A_STAMP, name="event_by_action"),
+            models.Index(fields=["time"], condition=NOT_A_STAMP, name="event_not_a_stamp"),
+            models.Index(
+                fields=["outcome", "time"], condition=NOT_A_SUCCESS, name="event_by_outcome"
+            ),
+            models.Index(fields=["time"], condition=NOT_A_SUCCESS, name="event_not_a_success"),
+        ]
 
     def __str__(self) -> str:
         return f"event {self.pk}: {self.action}"
@@ -43,8 +70,13 @@ class Tally(models.Model):
     detail = models.CharField(max_length=64, blank=True)
     outcome = models.CharField(max_length=32)
     count = models.PositiveBigIntegerField()
+    #: How much of the count has gone into events, and so under the seal.
+    recorded = models.PositiveBigIntegerField(db_default=0)
 
     class Meta:
+        indexes = [
+            models.Index(fields=["kind", "start"], condition=UNRECORDED, name="tally_unrecorded")
+        ]
         constraints = [
             models.UniqueConstraint(
                 fields=["kind", "start", "subject", "detail", "outcome"], name="one_tally_a_period"

@@ -18,7 +18,7 @@ _ADVANCE = """
     RETURNING version
 """
 _TOKEN_TYPES = "uuid bigint bytea bytea bigint bytea bigint float8 float8".split()  # noqa: SIM905
-_EVENT_TYPES = ["timestamptz"] + ["text"] * len(Entry._fields)
+_EVENT_TYPES = ["timestamptz"] + ["text"] * len(Entry._fields) + ["bytea"]
 
 
 def _parameters(types: list[str], first: int) -> str:
@@ -33,7 +33,7 @@ def _add_token(first: int) -> str:
 
 
 def _add_event(first: int) -> str:
-    columns = ", ".join(Entry._fields)
+    columns = ", ".join([*Entry._fields, "tag"])
     return f"INSERT INTO registry_event (time, {columns}) SELECT {_parameters(_EVENT_TYPES, first)}"
 
 
@@ -65,13 +65,14 @@ def commit_stamp(work: Commit, key_id: int, event: Entry, now: float) -> bool:
     )
     token = (after.id.hex, key_id, *work.token) if work.token else _NO_TOKEN
     time = datetime.fromtimestamp(now, UTC)
+    row = (*event, b"")
     database = connections[DEFAULT_DB_ALIAS]
     if database.vendor == "postgresql":
-        return _ALL_AT_ONCE.run(*advance, *token, time.isoformat(), *event) is not None
+        return _ALL_AT_ONCE.run(*advance, *token, time.isoformat(), *row) is not None
     with transaction.atomic():
         if _ADVANCE_ALONE.run(*advance) is None:
             return False
         if work.token:
             _TOKEN_ALONE.run(*token)
-        _EVENT_ALONE.run(database.ops.adapt_datetimefield_value(time), *event)
+        _EVENT_ALONE.run(database.ops.adapt_datetimefield_value(time), *row)
     return True

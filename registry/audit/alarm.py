@@ -1,0 +1,35 @@
+"""What happens when the trail is found to be altered."""
+
+import logging
+
+from django.db import transaction
+
+from registry.actors import system_actor
+from registry.audit.actions import Action
+from registry.audit.events import FAILURE, SERVER, SUCCESS, record
+from registry.audit.tree import Tampered
+from registry.models.seal import Seal
+
+logger = logging.getLogger(__name__)
+
+
+def raise_alarm(fault: Tampered) -> None:
+    """One event and one notice for each fault, however often it is found."""
+    message = str(fault)
+    logger.error("Audit trail alarm: %s", message)
+    with transaction.atomic():
+        Seal.objects.get_or_create(pk=1)
+        if Seal.objects.exclude(alarm=message).update(alarm=message, alarm_event_id=fault.event_id):
+            details = {"fault": message, "event": fault.event_id}
+            record(
+                Action.AUDIT_ALARM, system_actor("audit check"), SERVER, details, outcome=FAILURE
+            )
+
+
+def clear_alarm(message: str) -> None:
+    with transaction.atomic():
+        if Seal.objects.filter(alarm=message).update(alarm="", alarm_event_id=None):
+            details = {"cleared": message}
+            record(
+                Action.AUDIT_ALARM, system_actor("audit check"), SERVER, details, outcome=SUCCESS
+            )

@@ -1,0 +1,125 @@
+"""Recomputing the whole tree from the events, to find the first one that was touched."""
+
+import hmac
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+from django.db.models import Exists, OuterRef, Subquery
+from django.utils import timezone
+
+from protocol.transparency.merkle import CompactRange, Subtree, leaf_hash
+from registry.audit import keys, sealer, unsealed
+from registry.audit.alarm import clear_alarm, raise_alarm
+from registry.audit.head import Head, node_lock, read_head, require_no_rollback
+from registry.audit.retention import archived_count
+from registry.audit.tree import NODE_LEVEL, Hashes, Sealed, Tampered, batches_of, sealed_rows
+from registry.models import Event
+from registry.models.seal import Leaf, Seal, Unsealed
+
+_SEAL_EVERY_SECONDS = 2
+_STRAY_WINDOW = 50_000
+
+Progress = Callable[[int], object]
+
+
+def check(progress: Progress = lambda count: None) -> Head:
+    """Raises the alarm, and `Tampered`, at the first fault. If there is none, ends any alarm."""
+    try:
+        with node_lock():
+            head = read_head()
+        _check_tree(head, progress)
+        _check_for_strays()
+        with node_lock():
+            require_no_rollback(read_head())
+            if head.seal.alarm:
+                sealer.rehearse()
+    except Tampered as fault:
+        raise_alarm(fault)
+        raise
+    if head.seal.alarm:
+        clear_alarm(head.seal.alarm)
+    Seal.objects.update(checked_at=timezone.now())
+    return sealer.seal()
+
+
+def sound_batches(size: int) -> Iterator[list[Sealed]]:
+    """The first `size` leaves, up to the first that fails, where this raises `Tampered`."""
+    archived, expected = archived_count(), 0
+    for leaves in batches_of(range(size)):
+        rows = sealed_rows(leaves)
+        for index, row in enumerate(rows):
+            if row.leaf is None and row.position >= archived:
+                archived = archived_count()  # An archive may be under way.
+            if fault := _fault_in(row, expected, archived):
+                yield rows[:index]
+                raise fault
+            expected += 1
+        yield rows
+    if expected < size:
+        raise _missing(expected)
+
+
+def _check_tree(head: Head, progress: Progress) -> None:
+    tree, hashes, sealed_at = CompactRange(), Hashes(), time.monotonic()
+    bad_nodes: list[Subtree] = []
+
+    def compare(subtree: Subtree, digest: bytes) -> None:
+        if subtree.level >= NODE_LEVEL and hashes.of(subtree) != digest:
+            bad_nodes.append(subtree)
+
+    for rows in sound_batches(head.checkpoint.size):
+        for row in rows:
+            tree.append(row.digest, completed=compare)
+        progress(len(rows))
+        # This may occupy the only worker for minutes, and new events must not wait for it.
+        if time.monotonic() - sealed_at > _SEAL_EVERY_SECONDS:
+            with suppress(Tampered):
+                sealer.seal()
+            sealed_at = time.monotonic()
+    if tree.root != head.checkpoint.root:
+        raise Tampered("The events do not lead to the signed root: they are of another history.")
+    if bad_nodes:
+        first = bad_nodes[0]
+        raise Tampered(
+            f"The stored hash of lines {first.start + 1:,} to {first.end:,} was altered."
+        )
+
+
+def _fault_in(row: Sealed, expected: int, archived: int) -> Tampered | None:
+    if row.position != expected:
+        return _missing(expected)
+    if not hmac.compare_digest(row.tag, keys.leaf_tag(row.position, row.event_id, row.digest)):
+        what = "was moved, or its hash was replaced"
+    elif row.leaf is None:
+        what = "was deleted" if row.position >= archived else ""
+    else:
+        what = "was edited" if leaf_hash(row.leaf) != row.digest else ""
+    if not what:
+        return None
+    return Tampered(
+        f"Event {row.event_id}, line {expected + 1:,} of the log, {what}.", row.event_id
+    )
+
+
+def _missing(position: int) -> Tampered:
+    before = Leaf.objects.filter(position=position - 1).values_list("event_id", flat=True).first()
+    place = "the first event" if before is None else f"the event after event {before}"
+    return Tampered(f"Line {position + 1:,} of the log, {place}, was deleted.")
+
+
+def _check_for_strays() -> None:
+    """Every event is sealed or awaits it. Each statement sees both tables at one moment."""
+    awaited = Unsealed.objects.filter(first__lte=OuterRef("id"), last__gte=OuterRef("id"))
+    position = Subquery(Leaf.objects.filter(event=OuterRef("id")).values("position"))
+    ids = Event.objects.order_by("id").values_list("id", flat=True)
+    first: int | None = unsealed.LOWEST_ID
+    while first is not None:
+        following = next(iter(ids.filter(id__gte=first)[_STRAY_WINDOW:][:1]), None)
+        window = ids.filter(id__gte=first, id__lte=following or unsealed.HIGHEST_ID)
+        stray = window.alias(position=position).filter(~Exists(awaited), position=None).first()
+        if stray is not None:
+            raise Tampered(
+                f"Event {stray} is outside the seal: it was inserted or unsealed.", stray
+            )
+        first = following

@@ -1,0 +1,86 @@
+"""Turning counts into events, so that they are sealed like everything else."""
+
+from datetime import timedelta
+from itertools import groupby
+from uuid import UUID
+
+from django.db import transaction
+from django.db.models import Q
+from django.utils import timezone
+
+from registry.actors import Kind, system_actor
+from registry.audit.actions import Action
+from registry.audit.events import FAILURE, SERVER, Entry, Subject, entry
+from registry.audit.head import hold_head
+from registry.audit.tallies import FLUSH_SECONDS
+from registry.models import Client, Event, Service, Tally
+from registry.models.events import UNRECORDED
+
+_BATCH = 500
+
+
+def record_counts(*, unfinished_too: bool = False) -> int:
+    """Write one event for each device and hour, and one for each minute with rejections.
+
+    A count that rises afterwards gets a further event for the difference. Returns how many.
+    """
+    now = timezone.now()
+    settled = now - timedelta(seconds=2 * FLUSH_SECONDS)
+    checks, rejections = (
+        Q(kind=kind, start__lte=now if unfinished_too else settled - period)
+        for kind, period in (
+            (Tally.Kind.CHECK, timedelta(hours=1)),
+            (Tally.Kind.REJECTION, timedelta(minutes=1)),
+        )
+    )
+    due = Tally.objects.filter(UNRECORDED).filter(checks | rejections)
+    written = 0
+    # Only rows that are due now, or a busy server would keep this going for ever.
+    ids = list(due.order_by("kind", "start", "subject").values_list("id", flat=True))
+    for offset in range(0, len(ids), _BATCH):
+        with transaction.atomic():
+            hold_head()
+            rows = list(due.filter(id__in=ids[offset : offset + _BATCH]))
+            # In the order in which a flush locks them, which is not the database's collation.
+            rows.sort(key=lambda row: (row.kind, row.start, row.subject, row.detail, row.outcome))
+            events = [item.event() for item in _entries(rows)]
+            Event.objects.bulk_create(events)
+            for row in rows:
+                Tally.objects.filter(id=row.pk).update(recorded=row.count)
+        written += len(events)
+    return written
+
+
+def _new(row: Tally) -> int:
+    return row.count - row.recorded
+
+
+def _entries(rows: list[Tally]) -> list[Entry]:
+    actor, entries = system_actor("counting"), []
+    checks = [row for row in rows if row.kind == Tally.Kind.CHECK]
+    found = Client.objects.filter(id__in={UUID(row.subject) for row in checks})
+    devices = {str(id_): name for id_, name in found.values_list("id", "name")}
+    services = {str(id_): name for id_, name in Service.objects.values_list("id", "name")}
+    for (start, device), group in groupby(checks, lambda row: (row.start, row.subject)):
+        counts = [
+            {
+                "service_id": row.detail,
+                "service": services.get(row.detail, row.detail),
+                "outcome": row.outcome,
+                "count": _new(row),
+            }
+            for row in group
+        ]
+        subject = Subject(Kind.CLIENT, device, devices.get(device, device))
+        details = {"hour": start.isoformat(), "counts": counts}
+        entries.append(entry(Action.TOKEN_COUNT, actor, subject, details))
+    rejections = [row for row in rows if row.kind == Tally.Kind.REJECTION]
+    for start, group in groupby(rejections, lambda row: row.start):
+        counts = [
+            {"source": row.subject, "route": row.detail, "outcome": row.outcome, "count": _new(row)}
+            for row in group
+        ]
+        details = {"minute": start.isoformat(), "counts": counts}
+        action = Action.SERVER_COUNT_REJECTIONS
+        entries.append(entry(action, actor, SERVER, details, outcome=FAILURE))
+    return entries

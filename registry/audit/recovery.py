@@ -1,0 +1,114 @@
+"""Going on after the trail was rolled back or altered beyond repair.
+
+A key must never sign two histories. So the log goes on under a new name and key, which every
+auditor who holds the old one will notice, and an event says what happened.
+"""
+
+from contextlib import suppress
+
+from django.db import transaction
+
+from protocol.transparency.leaves import MAX_DOUBTFUL
+from protocol.transparency.merkle import CompactRange, Subtree
+from registry.actors import Actor
+from registry.audit import keys, sealer, unsealed
+from registry.audit.actions import Action
+from registry.audit.check import check, sound_batches
+from registry.audit.events import SERVER, record
+from registry.audit.head import (
+    Head,
+    hold_head,
+    node_lock,
+    origin_of_note,
+    read_head,
+    remember,
+    remembered_note,
+    require_no_rollback,
+)
+from registry.audit.retention import archived_count
+from registry.audit.tree import NODE_LEVEL, Tampered
+from registry.errors import OperationError
+from registry.models.seal import Forwarding, IssuedSize, Leaf, Node, Seal
+from registry.roles import Capability
+from registry.text import clean_reason
+
+
+def recover(actor: Actor, reason: str) -> Head:
+    actor.require(Capability.MANAGE_KEYS)
+    if not (reason := clean_reason(reason)):
+        raise OperationError("Give a reason: it goes into the trail.", "reason")
+    try:
+        check()
+    except Tampered as fault:
+        return _go_on(actor, reason, fault)
+    raise OperationError("The audit trail is sound, so there is nothing to recover from.")
+
+
+def after_restore(actor: Actor) -> None:
+    """Change the key if this node knows of checkpoints that the restored database lacks."""
+    try:
+        with node_lock():
+            require_no_rollback(read_head())
+    except Tampered as fault:
+        _go_on(actor, "The database was restored from a backup.", fault)
+
+
+def _go_on(actor: Actor, reason: str, fault: Tampered) -> Head:
+    with node_lock():
+        with transaction.atomic():
+            Seal.objects.get_or_create(pk=1)
+            hold_head()
+            last_note = remembered_note()
+            key = keys.new_log_key(_origins_left_behind(last_note))
+            tree = _keep_sound_leaves()
+            kept, doubtful = tree.size, list[int]()
+            while sealer.grow(tree, doubtful):
+                pass
+            details = {
+                "fault": str(fault),
+                "before": {"checkpoint": last_note.decode(errors="replace")},
+                "after": {"vkey": str(key.signer.verifier)},
+                "lines_kept": kept,
+                "lines_sealed_again": tree.size - kept,
+                "doubtful_events": doubtful[:MAX_DOUBTFUL],
+                "doubtful_count": len(doubtful),
+            }
+            record(Action.AUDIT_RECOVER, actor, SERVER, details, reason=reason)
+            sealer.grow(tree)
+            note = sealer.sign(key, tree)
+            Seal.objects.update(alarm="", alarm_event_id=None)
+        remember(note)
+    return read_head()
+
+
+def _origins_left_behind(last_note: bytes) -> list[str]:
+    origins = {origin_of_note(last_note)} if last_note else set()
+    if keys.has_log_key():
+        old = keys.log_key()
+        origins |= {old.signer.verifier.name, *old.retired}
+    return sorted(origins)
+
+
+def _keep_sound_leaves() -> CompactRange:
+    """Drop the tree from its first fault on, so that those events are sealed as they stand."""
+    tree, nodes = CompactRange(), []
+
+    def keep(subtree: Subtree, digest: bytes) -> None:
+        if subtree.level >= NODE_LEVEL:
+            nodes.append(Node(level=subtree.level, start=subtree.start, digest=digest))
+
+    with suppress(Tampered):
+        for rows in sound_batches(Leaf.objects.count()):
+            for row in rows:
+                tree.append(row.digest, completed=keep)
+    if tree.size < archived_count():
+        raise OperationError(
+            "The hashes of archived events are damaged. Restore the database from a backup."
+        )
+    Leaf.objects.exclude(position__gte=0, position__lt=tree.size).delete()
+    Node.objects.all().delete()
+    Node.objects.bulk_create(nodes)
+    IssuedSize.objects.all().delete()
+    Forwarding.objects.filter(position__gt=tree.size).update(position=tree.size)
+    unsealed.reset(Leaf.objects.order_by("event_id").values_list("event_id", flat=True).iterator())
+    return tree

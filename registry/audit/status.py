@@ -1,0 +1,50 @@
+"""The seal's state, for the console and for monitoring."""
+
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from django.utils import timezone
+
+from registry.audit import unsealed
+from registry.audit.head import read_head
+from registry.audit.tree import Tampered
+from registry.models.seal import Forwarding
+
+#: Sealing is due within 10 seconds. Longer than this, and the background work has stopped.
+LATE = timedelta(seconds=30)
+MAX_COUNTED = 10_000
+
+
+class SealStatus(NamedTuple):
+    size: int = 0
+    signed_at: datetime | None = None
+    checked_at: datetime | None = None
+    #: Events that await the seal, counted up to `MAX_COUNTED`.
+    waiting: int = 0
+    oldest_waiting: datetime | None = None
+    alarm: str = ""
+    alarm_event_id: int | None = None
+    forwarding_errors: tuple[str, ...] = ()
+
+    @property
+    def late(self) -> bool:
+        return self.oldest_waiting is not None and timezone.now() - self.oldest_waiting > LATE
+
+
+def seal_status() -> SealStatus:
+    try:
+        head = read_head()
+    except Tampered as fault:
+        return SealStatus(alarm=str(fault))
+    spans = [unsealed.events_in(span) for span in unsealed.occupied()[:20]]
+    firsts = [events.values_list("time", flat=True).first() for events in spans]
+    return SealStatus(
+        head.checkpoint.size,
+        datetime.fromtimestamp(head.checkpoint.signed_at, timezone.get_current_timezone()),
+        head.seal.checked_at,
+        min(sum(events[:MAX_COUNTED].count() for events in spans), MAX_COUNTED),
+        min(filter(None, firsts), default=None),
+        head.seal.alarm,
+        head.seal.alarm_event_id,
+        tuple(Forwarding.objects.exclude(error="").values_list("error", flat=True)),
+    )
