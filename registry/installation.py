@@ -14,6 +14,7 @@ from filelock import FileLock
 from protocol.device.storage import write_private
 from registry import vault
 from registry.actors import system_actor
+from registry.audit import start as audit_trail
 from registry.errors import OperationError
 from registry.models import DEFAULT_GROUP, Group, Secret, ServerKey
 from registry.operations import server_keys
@@ -31,6 +32,7 @@ def prepare(*, upgrade: bool = True) -> None:
 
 def create_missing() -> None:
     _check_master_key()
+    audit_trail.create_missing()
     Group.objects.get_or_create(name=DEFAULT_GROUP)
     if not Secret.objects.filter(name=_SESSION_SECRET).exists():
         vault.put(_SESSION_SECRET, secrets.token_bytes(48))

@@ -9,7 +9,7 @@ from protocol.suites import Suite
 from registry.errors import OperationError
 
 MAX_FILE_SIZE = 64 * 1024
-_PEM = re.compile(r"-----BEGIN ([A-Z0-9 -]+?)-----(.*?)-----END \1-----", re.DOTALL)
+_PEM = re.compile(r"-----BEGIN ([A-Z0-9 -]{1,40}?)-----")
 # The last arc of each scheme's OID under 2.16.840.1.101.3.4.3 (RFC 9881 and RFC 9909).
 _OID_ARCS = {0x01: 17, 0x03: 18, 0x05: 19, 0x11: 20, 0x21: 21, 0x23: 23, 0x25: 25}
 
@@ -22,7 +22,7 @@ def parse_public_key(suite: Suite, content: bytes) -> PublicKey:
     if pem := _PEM.search(text):
         if "PRIVATE" in pem[1]:
             raise OperationError("That is a private key. Keep it, and give only the public half.")
-        text = pem[2]
+        text = text[pem.end() :].partition("-----END")[0]
     letters = "".join(text.split()).rstrip("=")
     try:
         raw = base64.b64decode(letters + "=" * (-len(letters) % 4), b"-_", validate=True)

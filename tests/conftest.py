@@ -1,5 +1,8 @@
+from contextlib import contextmanager
+
 import httpx
 import pytest
+from django.db import connection
 
 from protocol.device import Device
 from protocol.keys import PrivateKey
@@ -10,6 +13,7 @@ from registry.actors import operator_actor
 from registry.audit.tallies import tallies
 from registry.operations import administrators, enrolment, services
 from registry.store.changes import Description
+from tests.support.messages import RawDevice
 from tests.support.server import installation
 
 pytest_plugins = ["tests.support.browser", "tests.support.flush", "tests.support.people"]
@@ -88,3 +92,28 @@ def server(tmp_path_factory):
     """One real `quath serve` for every test that neither stops it nor changes its policy."""
     with installation(tmp_path_factory.mktemp("server")) as server:
         yield server.start()
+
+
+@pytest.fixture
+def raw_device(api, register):
+    """A level 1 device that has done its first cycle."""
+    return RawDevice(api, register()).cycle()
+
+
+@pytest.fixture
+def break_audit_trail(transactional_db):
+    """Within this context the database itself refuses every new event."""
+
+    def rename(old, new):
+        with connection.cursor() as cursor:
+            cursor.execute(f"ALTER TABLE {old} RENAME TO {new}")
+
+    @contextmanager
+    def broken():
+        rename("registry_event", "registry_event_away")
+        try:
+            yield
+        finally:
+            rename("registry_event_away", "registry_event")
+
+    return broken

@@ -24,6 +24,8 @@ def handle(environ: tokens.Environ) -> tuple[str, Reply]:
         if lean := tokens.route(environ["PATH_INFO"]):
             name, view = lean
             return name, view(environ)
+        # No view here reads it, and Django's parser fails on some values.
+        environ.pop("CONTENT_TYPE", None)
         request = WSGIRequest(environ)
         match = get_resolver("registry.api.urls").resolve(request.path_info)
         name = match.url_name or name
