@@ -50,6 +50,15 @@ def flag(value: str) -> bool:
     ]
 
 
+def whole_number(least: int, most: int) -> Callable[[str], int]:
+    def parse(value: str) -> int:
+        if not least <= int(value) <= most:
+            raise ValueError
+        return int(value)
+
+    return parse
+
+
 def home(value: str) -> Path:
     path = Path(value).expanduser().absolute()
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -91,6 +100,13 @@ def url_with_scheme(*schemes: str) -> Callable[[str], str]:
         return value
 
     return parse
+
+
+def syslog_url(value: str) -> str:
+    parts = urlsplit(url_with_scheme("tcp", "tls")(value))
+    if value and not (parts.hostname and parts.port):
+        raise ValueError
+    return value
 
 
 def database(url: str) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import os
 import secrets
-from datetime import timedelta
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -84,6 +83,12 @@ globals().update(_email)
 EMAIL_TIMEOUT = 10
 DEFAULT_FROM_EMAIL = env.text("QUATH_EMAIL_FROM", f"quath@{urlsplit(QUATH_URL).hostname}")
 
+QUATH_SYSLOG_URL = env.parsed(
+    "QUATH_SYSLOG_URL", env.syslog_url, "it looks like tls://host:6514 or tcp://host:514"
+)
+QUATH_SYSLOG_CA = env.text("QUATH_SYSLOG_CA")
+QUATH_SYSLOG_CLIENT_CERTIFICATE = env.text("QUATH_SYSLOG_CLIENT_CERTIFICATE")
+
 # The console. The API runs without any of this middleware.
 
 INSTALLED_APPS = [
@@ -96,13 +101,12 @@ INSTALLED_APPS = [
     "django.contrib.messages",
     "django.contrib.sessions",
     "django.contrib.staticfiles",
-    "axes",
     "csp",
-    "django_otp",
     "rest_framework",
     "drf_spectacular",
 ]
 MIDDLEWARE = [
+    "quath_site.https.require_https",
     "django.middleware.security.SecurityMiddleware",
     "whitenoise.middleware.WhiteNoiseMiddleware",
     "csp.middleware.CSPMiddleware",
@@ -110,10 +114,8 @@ MIDDLEWARE = [
     "django.middleware.common.CommonMiddleware",
     "django.middleware.csrf.CsrfViewMiddleware",
     "django.contrib.auth.middleware.AuthenticationMiddleware",
-    "django_otp.middleware.OTPMiddleware",
     "django.contrib.messages.middleware.MessageMiddleware",
     "django.middleware.clickjacking.XFrameOptionsMiddleware",
-    "axes.middleware.AxesMiddleware",
 ]
 ROOT_URLCONF = "quath_site.urls"
 WSGI_APPLICATION = "quath_site.wsgi.application"
@@ -145,10 +147,6 @@ MESSAGE_STORAGE = "django.contrib.messages.storage.session.SessionStorage"
 # A web process replaces this with the installation's own, which is sealed in the database.
 SECRET_KEY = secrets.token_urlsafe(48)
 AUTH_USER_MODEL = "registry.Administrator"
-AUTHENTICATION_BACKENDS = [
-    "axes.backends.AxesStandaloneBackend",
-    "django.contrib.auth.backends.ModelBackend",
-]
 # Memory-hard, or this hash would be the cheap way to the password that wraps a signing key.
 PASSWORD_HASHERS = ["django.contrib.auth.hashers.Argon2PasswordHasher"]
 AUTH_PASSWORD_VALIDATORS = [
@@ -161,19 +159,20 @@ AUTH_PASSWORD_VALIDATORS = [
 ]
 LOGIN_URL = "admin:login"
 LOGIN_REDIRECT_URL = "admin:index"
-SESSION_COOKIE_AGE = 30 * 60
-SESSION_SAVE_EVERY_REQUEST = True
-AXES_COOLOFF_TIME = timedelta(minutes=15)
-AXES_FAILURE_LIMIT = 5
-AXES_LOCKOUT_PARAMETERS = [["username", "ip_address"]]
-AXES_ENABLE_ADMIN = False
-AXES_VERBOSE = False
+SESSION_ENGINE = "registry.accounts.sessions"
+SESSION_COOKIE_NAME = "quath_session"
+SESSION_COOKIE_AGE = 12 * 3600
+SESSION_EXPIRE_AT_BROWSER_CLOSE = True
+QUATH_IDLE_MINUTES = env.parsed(
+    "QUATH_IDLE_MINUTES", env.whole_number(1, 720), "give a whole number from 1 to 720", "30"
+)
 
 _https = QUATH_URL.startswith("https:")
 _host = urlsplit(QUATH_URL).hostname or ""
 ALLOWED_HOSTS = [f"[{_host}]" if ":" in _host else _host, "localhost", "127.0.0.1", "[::1]"]
 CSRF_TRUSTED_ORIGINS = [QUATH_URL]
 CSRF_COOKIE_HTTPONLY = True
+CSRF_FAILURE_VIEW = "registry.console.failures.csrf_failure"
 CSRF_COOKIE_SECURE = SESSION_COOKIE_SECURE = SECURE_SSL_REDIRECT = _https
 SECURE_HSTS_SECONDS = 365 * 86_400 if _https else 0
 SECURE_HSTS_INCLUDE_SUBDOMAINS = SECURE_HSTS_PRELOAD = _https

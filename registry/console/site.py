@@ -1,9 +1,61 @@
-"""Django's admin site, as Quath's console."""
+"""Django's admin site, as Quath's console. Every signed-in page passes `admin_view`."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+from urllib.parse import urlencode
 
 from django.contrib import admin
+from django.http import HttpRequest
+from django.shortcuts import redirect
+from django.urls import URLPattern, URLResolver, path, re_path, reverse, reverse_lazy
+from django.views.decorators.cache import never_cache
+from django.views.decorators.csrf import csrf_protect
+from django.views.generic import RedirectView
+
+# This module is imported while the apps load, so its methods import the rest when they run.
 
 
 class ConsoleSite(admin.AdminSite):
     site_header = site_title = "Quath"
     site_url = None
     enable_nav_sidebar = False
+    final_catch_all_view = False
+
+    def admin_view(self, view: Callable[..., Any], cacheable: bool = False) -> Any:
+        from registry.accounts import codes
+        from registry.console import visits
+        from registry.console.access import actor_of, administrator_of
+
+        @wraps(view)
+        def inner(request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
+            if not visits.is_open(request):
+                query = urlencode({"next": request.get_full_path()}, safe="/")
+                return redirect(f"{reverse('admin:login')}?{query}")
+            set_up = reverse("console:authenticator")
+            if (
+                administrator_of(request).second_factor_since is None
+                and codes.are_required(actor_of(request).origin.source)
+                and request.path != set_up
+            ):
+                return redirect(set_up)
+            return view(request, *args, **kwargs)
+
+        return never_cache(csrf_protect(inner))
+
+    def get_urls(self) -> list[URLPattern | URLResolver]:
+        """Of the stock pages, only the index and those of registered models remain."""
+        from registry.console.accounts import entrance
+
+        stock = [
+            entry
+            for entry in super().get_urls()
+            if isinstance(entry, URLResolver) or entry.name in ("index", "jsi18n")
+        ]
+        home = self.admin_view(RedirectView.as_view(url=reverse_lazy("admin:index")))
+        return [
+            path("login/", entrance.sign_in, name="login"),
+            path("logout/", entrance.sign_out, name="logout"),
+            *stock,
+            re_path(r"^(?P<app_label>registry)/$", home, name="app_list"),
+        ]

@@ -4,6 +4,7 @@ from django.contrib.auth.base_user import AbstractBaseUser, BaseUserManager
 from django.db import models
 from django.db.models.functions import Lower
 from django.utils import timezone
+from django.utils.crypto import salted_hmac
 
 from registry.models.keys import Key
 from registry.roles import CAPABILITIES, Capability, Role
@@ -24,6 +25,10 @@ class Administrator(AbstractBaseUser):
     holds_own_key = models.BooleanField(default=False)
     key = models.OneToOneField(Key, models.PROTECT, null=True, related_name="+")
     created_at = models.DateTimeField(default=timezone.now)
+    #: When the present authenticator was set up. Its secret is in the vault.
+    second_factor_since = models.DateTimeField(null=True)
+    #: The time step of the last code that was accepted, so that none is accepted twice.
+    last_code_step = models.BigIntegerField(default=0, db_default=0)
 
     USERNAME_FIELD = "name"
     objects = AdministratorManager()
@@ -33,6 +38,12 @@ class Administrator(AbstractBaseUser):
 
     def can(self, capability: Capability) -> bool:
         return self.is_active and capability in CAPABILITIES[self.role]
+
+    def get_session_auth_hash(self) -> str:
+        """A change to either factor ends every session that was opened before it."""
+        since = self.second_factor_since.timestamp() if self.second_factor_since else ""
+        factors = f"{self.password} {since}"
+        return salted_hmac("quath session", factors, algorithm="sha256").hexdigest()
 
     # Django's admin asks these. Its model permissions are not used: pages ask `can`.
 

@@ -1,36 +1,200 @@
-"""Adding administrators."""
+"""What an Owner, or the operator, does to administrators."""
 
-from uuid import uuid4
+from uuid import UUID, uuid4
 
-from django.db import IntegrityError, transaction
+from django.db import IntegrityError
+from django.db.models import Q
 
 from protocol.keys import PublicKey
-from registry.actors import Actor
+from registry.accounts import codes, links, lockout, signing
+from registry.accounts.turns import changing_people
+from registry.actors import Actor, Kind
 from registry.audit.actions import Action
-from registry.audit.events import record, subject_of
-from registry.errors import OperationError
+from registry.audit.events import Subject, record, subject_of
+from registry.errors import NotAllowed, OperationError
 from registry.models import Administrator, Identity, Key
+from registry.models.accounts import Invitation
 from registry.roles import Capability, Role
-from registry.text import clean_text
+from registry.text import clean_reason, clean_text
+
+
+def clean_name(name: str) -> str:
+    return clean_text(Administrator.normalize_username(name), "name", required=True)
+
+
+def clean_role(role: str) -> str:
+    if role not in Role.values:
+        raise OperationError(f"The role must be one of {', '.join(Role.values)}.", "role")
+    return str(role)
+
+
+def named(name: str) -> Administrator | None:
+    """In any case. The databases fold case differently beyond ASCII, and people are few."""
+    wanted = Administrator.normalize_username(name).strip().casefold()
+    names = Administrator.objects.values_list("id", "name")
+    found = next((id_ for id_, other in names if other.casefold() == wanted), None)
+    return Administrator.objects.select_related("key").filter(id=found).first()
+
+
+def find(name_or_id: str) -> Administrator:
+    try:
+        found = Administrator.objects.filter(id=UUID(name_or_id)).first()
+    except ValueError:
+        found = None
+    if found := found or named(name_or_id):
+        return found
+    raise OperationError(f"There is no administrator {name_or_id!r}.", "name")
+
+
+def require_free(name: str) -> None:
+    if named(name):
+        raise OperationError(f"The name {name!r} is taken.", "name")
+
+
+def require_owner(actor: Actor) -> None:
+    """A request that was under way when its Owner was reset must not go through."""
+    actor.require(Capability.MANAGE_PEOPLE)
+    if Administrator.objects.filter(id=inviter(actor), key=None).exists():
+        raise NotAllowed("Your account has been reset.")
+
+
+def inviter(actor: Actor) -> str | None:
+    return actor.id if actor.kind is Kind.ADMINISTRATOR else None
 
 
 def add_key_holder(actor: Actor, name: str, key: PublicKey) -> Administrator:
     """A Registrar who keeps their own key, and has no password for the console."""
-    actor.require(Capability.MANAGE_PEOPLE)
-    name = Administrator.normalize_username(clean_text(name, "name", required=True))
-    administrator = Administrator(id=uuid4(), name=name, role=Role.REGISTRAR, holds_own_key=True)
-    administrator.set_unusable_password()
-    with transaction.atomic():
-        row = Key.of(key, owner=Identity.objects.create(id=administrator.id))
+    with changing_people():
+        require_owner(actor)
+        name = clean_name(name)
+        row = Key.of(key, owner=Identity.objects.create(id=uuid4()))
         try:
             row.save()
         except IntegrityError:
             raise OperationError("That public key is or once was in use.", "public_key") from None
-        administrator.key = row
-        try:
-            administrator.save(force_insert=True)
-        except IntegrityError:
-            raise OperationError(f"The name {name!r} is taken.", "name") from None
+        require_free(name)
+        administrator = Administrator(
+            id=row.owner_id, name=name, role=Role.REGISTRAR, holds_own_key=True, key=row
+        )
+        administrator.set_unusable_password()
+        administrator.save(force_insert=True)
         after = {"role": administrator.role, "fingerprint": row.fingerprint}
         record(Action.ADMINISTRATOR_ADD, actor, subject_of(administrator), {"after": after})
     return administrator
+
+
+def set_role(actor: Actor, administrator: Administrator, role: str, reason: str = "") -> None:
+    with changing_people():
+        _begin(actor, administrator)
+        before, role = administrator.role, clean_role(role)
+        if role == before:
+            return
+        if administrator.holds_own_key:
+            raise OperationError("An administrator who holds their own key is always a Registrar.")
+        _require_another_owner(administrator)
+        administrator.role = role
+        administrator.save(update_fields=["role"])
+        _cancel_links(actor, Q(invited_by=administrator))
+        change = {"before": {"role": before}, "after": {"role": role}}
+        _record(Action.ADMINISTRATOR_SET_ROLE, actor, administrator, change, reason)
+
+
+def disable(actor: Actor, administrator: Administrator, reason: str = "") -> None:
+    """Their sessions, links and signing key end now. The devices that they registered go on."""
+    with changing_people():
+        _begin(actor, administrator)
+        if not administrator.is_active:
+            return
+        _require_another_owner(administrator)
+        administrator.is_active = False
+        administrator.save(update_fields=["is_active"])
+        details = _revoke(actor, administrator) | {"devices": administrator.clients.count()}
+        _record(Action.ADMINISTRATOR_DISABLE, actor, administrator, details, reason)
+
+
+def enable(actor: Actor, administrator: Administrator, reason: str = "") -> str:
+    """A link to choose a new password: nothing that they had before comes back."""
+    with changing_people():
+        _begin(actor, administrator)
+        if administrator.holds_own_key:
+            raise OperationError("A retired key never works again. Add an administrator anew.")
+        if administrator.is_active:
+            raise OperationError(f"{administrator.name} is not disabled.")
+        administrator.is_active = True
+        administrator.save(update_fields=["is_active"])
+        _record(Action.ADMINISTRATOR_ENABLE, actor, administrator, {}, reason)
+        return _reset_link(actor, administrator)
+
+
+def reset(actor: Actor, administrator: Administrator, reason: str = "") -> str:
+    """End their password, second factor, sessions and signing key. The link makes new ones."""
+    with changing_people():
+        _begin(actor, administrator)
+        if administrator.holds_own_key:
+            raise OperationError(f"{administrator.name} holds their own key, and has no password.")
+        if not administrator.is_active:
+            raise OperationError(f"{administrator.name} is disabled. An Owner can enable them.")
+        if actor.id == str(administrator.id):
+            raise OperationError("Change your own password on your account page.")
+        details = _revoke(actor, administrator)
+        _record(Action.ADMINISTRATOR_RESET, actor, administrator, details, reason)
+        return _reset_link(actor, administrator)
+
+
+def recover_owner(actor: Actor, administrator: Administrator) -> str:
+    """A reset that also lifts the lock on addresses, one of which may be the Owner's."""
+    if administrator.role != Role.OWNER:
+        raise OperationError(f"{administrator.name} is not an Owner. An Owner can reset them.")
+    link = reset(actor, administrator, "recovered by command")
+    lockout.clear_sources()
+    return link
+
+
+def _begin(actor: Actor, administrator: Administrator) -> None:
+    """Both may have changed while this waited for its turn."""
+    require_owner(actor)
+    administrator.refresh_from_db()
+
+
+def _require_another_owner(administrator: Administrator) -> None:
+    owners = Administrator.objects.filter(role=Role.OWNER, is_active=True)
+    # An Owner without a key was reset, and may never open their link.
+    others = owners.exclude(id=administrator.id).exclude(key=None)
+    if owners.contains(administrator) and not others.exists():
+        raise OperationError(
+            f"{administrator.name} is the last Owner. Make somebody else an Owner first."
+        )
+
+
+def _revoke(actor: Actor, administrator: Administrator) -> dict[str, object]:
+    fingerprint = administrator.key.fingerprint if administrator.key else None
+    administrator.set_unusable_password()
+    administrator.save(update_fields=["password"])
+    signing.retire(administrator)
+    codes.remove(administrator)
+    _cancel_links(actor, Q(invited_by=administrator) | Q(administrator=administrator))
+    return {"before": {"fingerprint": fingerprint}, "after": {"fingerprint": None}}
+
+
+def _cancel_links(actor: Actor, which: Q) -> None:
+    """Whoever made a link has seen it, and could use it to come back."""
+    for invitation in links.live().filter(which):
+        subject = Subject(Kind.ADMINISTRATOR, "", invitation.name)
+        record(Action.ADMINISTRATOR_CANCEL_INVITATION, actor, subject)
+    Invitation.objects.filter(which).delete()
+
+
+def _reset_link(actor: Actor, administrator: Administrator) -> str:
+    return links.issue(
+        Invitation.Purpose.RESET,
+        name=administrator.name,
+        role=administrator.role,
+        administrator=administrator,
+        invited_by_id=inviter(actor),
+    )
+
+
+def _record(
+    action: Action, actor: Actor, administrator: Administrator, details: dict, reason: str
+) -> None:
+    record(action, actor, subject_of(administrator), details, reason=clean_reason(reason))

@@ -1,0 +1,18 @@
+"""The link that makes the first Owner."""
+
+from registry.accounts import links
+from registry.accounts.turns import changing_people
+from registry.models import Administrator
+from registry.models.accounts import Invitation
+from registry.roles import Role
+
+
+def is_needed() -> bool:
+    """Those who only hold their own key cannot open the console."""
+    return not Administrator.objects.filter(holds_own_key=False, is_active=True).exists()
+
+
+def setup_link() -> str | None:
+    """A new link at each call, until somebody can sign in. The first to be used ends them all."""
+    with changing_people():
+        return links.issue(Invitation.Purpose.FIRST_OWNER, role=Role.OWNER) if is_needed() else None

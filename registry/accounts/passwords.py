@@ -1,0 +1,35 @@
+"""Choosing and checking a password."""
+
+import unicodedata
+
+from django.contrib.auth import hashers, password_validation
+from django.core.exceptions import ValidationError
+
+from registry.errors import OperationError
+from registry.models import Administrator
+
+MAX_LENGTH = 1000
+
+
+def password_bytes(password: str) -> bytes:
+    """Keyboards differ in how they spell an accented letter."""
+    return unicodedata.normalize("NFKC", password).encode(errors="replace")
+
+
+def hash_new(password: str, name: str) -> str:
+    """Refuses a password that is easy to guess."""
+    if len(password) > MAX_LENGTH:
+        raise OperationError(f"The password is longer than {MAX_LENGTH} characters.", "password")
+    if password.casefold() == name.casefold():
+        raise OperationError("The password must differ from your name.", "password")
+    try:
+        password_validation.validate_password(password)
+    except ValidationError as error:
+        raise OperationError(" ".join(error.messages), "password") from None
+    return hashers.make_password(password_bytes(password))
+
+
+def matches(administrator: Administrator | None, password: str) -> bool:
+    """Takes as long for nobody as for somebody."""
+    stored = administrator.password if administrator else hashers.make_password(None)
+    return hashers.check_password(password_bytes(password), stored)  # type: ignore[arg-type]

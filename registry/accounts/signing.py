@@ -1,0 +1,116 @@
+"""The signing keys that the server keeps for people.
+
+A key is wrapped under its owner's password, and the result is sealed in the vault:
+`0x01 ‖ passes (1) ‖ KiB (4) ‖ lanes (1) ‖ salt (16) ‖ nonce (12) ‖ AES-256-GCM`, with Argon2id
+between the password and the AES key.
+"""
+
+import secrets
+import struct
+from typing import NamedTuple
+
+from argon2.low_level import Type, hash_secret_raw
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from django.utils import timezone
+
+from protocol.keys import PrivateKey, PublicKey
+from registry import vault
+from registry.accounts import lockout
+from registry.accounts.passwords import password_bytes
+from registry.actors import administrator_actor
+from registry.audit.actions import Action
+from registry.audit.events import record, subject_of
+from registry.errors import OperationError
+from registry.models import Administrator, Key, Secret
+from registry.operations.enrolment import Signer
+from registry.origins import RequestOrigin, new_origin
+
+
+class Cost(NamedTuple):
+    passes: int
+    kibibytes: int
+    lanes: int
+
+
+#: No cheaper than the password's hash, or a thief would test guesses here instead.
+COST = Cost(2, 102_400, 8)
+
+_VERSION = 1
+_HEADER = struct.Struct(">BBIB16s12s")
+
+
+def unlock(
+    administrator: Administrator, password: str, origin: RequestOrigin | None = None
+) -> Signer:
+    """Wrong passwords count towards a lock-out, so call this outside any transaction."""
+    administrator = Administrator.objects.select_related("key").get(id=administrator.id)
+    actor = administrator_actor(administrator, origin or new_origin())
+    action = Action.ADMINISTRATOR_UNLOCK_KEY
+    limits = lockout.personal_limits(administrator, "signing")
+    signer = lockout.attempt(
+        action, actor, administrator, "password", limits, lambda: unwrap(administrator, password)
+    )
+    if signer is None:
+        raise OperationError("That is not your password.", "password")
+    record(action, actor, subject_of(administrator))
+    return signer
+
+
+def wrap(key: PrivateKey, password: str) -> bytes:
+    """Slow on purpose: do it before the transaction that calls `store`."""
+    salt, nonce = secrets.token_bytes(16), secrets.token_bytes(12)
+    header = _HEADER.pack(_VERSION, *COST, salt, nonce)
+    cipher = _cipher(password, salt, COST)
+    return header + cipher.encrypt(nonce, key.secret, header + key.public_key.fingerprint)
+
+
+def unwrap(administrator: Administrator, password: str) -> Signer | None:
+    """None for a wrong password. Nothing limits guesses here: `unlock` does that."""
+    if administrator.holds_own_key:
+        raise OperationError(f"{administrator.name} holds their own key: the server cannot sign.")
+    try:
+        if administrator.key is None:
+            raise Secret.DoesNotExist
+        wrapped = vault.get(_secret_name(administrator))
+    except Secret.DoesNotExist:
+        raise OperationError(f"The signing key of {administrator.name} is retired.") from None
+    if wrapped[0] != _VERSION:
+        raise OperationError("This signing key was stored by a newer version of Quath.")
+    public_key = administrator.key.public_key
+    header, ciphertext = wrapped[: _HEADER.size], wrapped[_HEADER.size :]
+    _, *cost, salt, nonce = _HEADER.unpack(header)
+    cipher = _cipher(password, salt, Cost(*cost))
+    try:
+        secret = cipher.decrypt(nonce, ciphertext, header + public_key.fingerprint)
+    except InvalidTag:
+        return None
+    return Signer(administrator.id, PrivateKey(public_key.suite, secret))
+
+
+def store(administrator: Administrator, wrapped: bytes) -> None:
+    vault.put(_secret_name(administrator), wrapped)
+
+
+def install(administrator: Administrator, key: PublicKey, wrapped: bytes) -> None:
+    row = Key.of(key, owner_id=administrator.id)
+    row.save()
+    administrator.key = row
+    administrator.save(update_fields=["key"])
+    store(administrator, wrapped)
+
+
+def retire(administrator: Administrator) -> None:
+    """Devices that the key registered are not affected."""
+    Key.objects.filter(owner=administrator.id, retired_at=None).update(retired_at=timezone.now())
+    administrator.key = None
+    administrator.save(update_fields=["key"])
+    vault.discard(_secret_name(administrator))
+
+
+def _secret_name(administrator: Administrator) -> str:
+    return f"signing-key/{administrator.id}"
+
+
+def _cipher(password: str, salt: bytes, cost: Cost) -> AESGCM:
+    return AESGCM(hash_secret_raw(password_bytes(password), salt, *cost, 32, Type.ID))

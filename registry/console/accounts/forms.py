@@ -1,0 +1,127 @@
+from typing import Any
+
+from django import forms
+
+from registry.accounts.lockout import LockedOut
+from registry.console.signing import SigningForm, password_field
+from registry.errors import NotAllowed, OperationError
+from registry.roles import Role
+from registry.text import MAX_NAME, MAX_REASON
+
+ROLE_SUMMARIES = {
+    Role.OWNER: "people, policy and server keys, and all that a Registrar does",
+    Role.REGISTRAR: "registers and looks after devices",
+    Role.AUDITOR: "reads everything, changes nothing, and signs off periods",
+}
+_PASSWORD_HELP = "At least 12 characters. A few unrelated words make a good one."  # noqa: S105
+_CONFIRM_HELP = "To confirm that it is you."
+
+
+def show(form: forms.Form, error: OperationError, field: str | None = None) -> int:
+    """Put a refusal on the form, and return the page's status."""
+    if isinstance(error, NotAllowed):
+        raise error
+    field = field or error.field
+    form.add_error(field if field in form.fields else None, str(error))
+    return 429 if isinstance(error, LockedOut) else 200
+
+
+def _name_field(label: str = "Name", help_text: str = "", **attributes: Any) -> forms.CharField:
+    widget = forms.TextInput({"autofocus": True, "autocapitalize": "none", **attributes})
+    return forms.CharField(label=label, max_length=MAX_NAME, help_text=help_text, widget=widget)
+
+
+def _role_field() -> forms.ChoiceField:
+    choices = [(role.value, f"{role.label}: {text}") for role, text in ROLE_SUMMARIES.items()]
+    return forms.ChoiceField(choices=choices, widget=forms.RadioSelect, initial=Role.REGISTRAR)
+
+
+def _require_same(form: forms.Form, field: str) -> None:
+    first, second = form.cleaned_data.get(field), form.cleaned_data.get("again")
+    if first and second and first != second:
+        form.add_error("again", "The two passwords differ.")
+
+
+class SignInForm(forms.Form):
+    username = _name_field(autocomplete="username")
+    password = password_field("Password", "current-password")
+
+
+class CodeForm(forms.Form):
+    code = forms.CharField(
+        max_length=64,
+        help_text="Six digits from your authenticator app, or one of your recovery codes.",
+        widget=forms.TextInput(
+            {"autofocus": True, "autocomplete": "one-time-code", "autocapitalize": "none"}
+        ),
+    )
+
+
+class WelcomeForm(forms.Form):
+    username = _name_field(help_text="You will sign in with it.", autocomplete="username")
+    password = password_field("Password", "new-password", _PASSWORD_HELP)
+    again = password_field("Password again", "new-password")
+
+    def __init__(self, data: Any, name: str) -> None:
+        super().__init__(data, initial={"username": name})
+        if name:
+            # Shown all the same, so that a password manager saves it.
+            self.fields["username"].required = False
+            self.fields["username"].widget.attrs |= {"readonly": True, "autofocus": False}
+            self.fields["password"].widget.attrs["autofocus"] = True
+
+    def clean(self) -> None:
+        _require_same(self, "password")
+
+
+class ConfirmForm(SigningForm):
+    """For a change to how somebody signs in, which an unattended session must not allow."""
+
+    always_ask = True
+    password_help = _CONFIRM_HELP
+
+
+class PasswordForm(ConfirmForm):
+    new = password_field("New password", "new-password", _PASSWORD_HELP)
+    again = password_field("New password again", "new-password")
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.fields["password"].label = "Present password"
+        self.order_fields(["password"])
+
+    def clean(self) -> None:
+        _require_same(self, "new")
+
+
+class AuthenticatorForm(SigningForm):
+    password_help = _CONFIRM_HELP
+    code = forms.CharField(
+        label="Code from the app",
+        max_length=64,
+        widget=forms.TextInput({"autocomplete": "one-time-code", "inputmode": "numeric"}),
+    )
+
+
+class ReplaceAuthenticatorForm(AuthenticatorForm):
+    always_ask = True
+
+
+class InviteForm(SigningForm):
+    """Whoever sees a link can get a signing key, so making one needs the password."""
+
+    password_help = _CONFIRM_HELP
+    name = _name_field(help_text="They will sign in with it.", autocomplete="off")
+    role = _role_field()
+
+
+class ReasonForm(SigningForm):
+    password_help = _CONFIRM_HELP
+    reason = forms.CharField(
+        max_length=MAX_REASON, required=False, help_text="Kept in the audit trail."
+    )
+
+
+class RoleForm(ReasonForm):
+    role = _role_field()
+    field_order = ["role"]

@@ -1,0 +1,129 @@
+"""A person's own account: their password and their second factor."""
+
+from datetime import timedelta
+
+from django.contrib import messages
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import redirect
+from django.urls import reverse
+from django.views.decorators.debug import sensitive_post_parameters
+
+from registry.accounts import codes, sessions
+from registry.console import visits
+from registry.console.access import actor_of, administrator_of, console_view, page
+from registry.console.accounts import forms
+from registry.console.accounts.entrance import submitted
+from registry.errors import OperationError
+from registry.operations import own_account
+from registry.roles import Capability, Role
+
+# Every role has this one.
+any_role = console_view(Capability.VIEW_FLEET)
+
+_NEW_SECRET = "new authenticator"  # noqa: S105
+_SET_UP_TIME = timedelta(hours=1)
+
+
+@any_role
+def account(request: HttpRequest) -> HttpResponse:
+    person = administrator_of(request)
+    return page(
+        request,
+        "console/accounts/account.html",
+        "Your account",
+        person=person,
+        summary=forms.ROLE_SUMMARIES[Role(person.role)],
+        codes_left=person.recovery_codes.count(),
+        is_required=codes.are_required(actor_of(request).origin.source),
+    )
+
+
+@any_role
+@sensitive_post_parameters()
+def password(request: HttpRequest) -> HttpResponse:
+    form = forms.PasswordForm(request, submitted(request))
+    if form.is_valid():
+        new = form.cleaned_data["new"]
+        try:
+            person = own_account.change_password(actor_of(request), form.signer, new)
+        except OperationError as error:
+            forms.show(form, error, "new")
+        else:
+            visits.carry_on(request, person, form.signer)
+            messages.success(request, "Your password is changed. Your other sessions have ended.")
+            return redirect("console:account")
+    return _ask(request, form, "Change password", "Your signing key stays the same.")
+
+
+@any_role
+@sensitive_post_parameters()
+def authenticator(request: HttpRequest) -> HttpResponse:
+    person, actor = administrator_of(request), actor_of(request)
+    secret = sessions.recall(request.session, _NEW_SECRET)
+    if secret is None:
+        secret = codes.new_secret()
+        sessions.keep(request.session, _NEW_SECRET, secret, _SET_UP_TIME)
+    is_first = person.second_factor_since is None
+    form_class = forms.AuthenticatorForm if is_first else forms.ReplaceAuthenticatorForm
+    form = form_class(request, submitted(request))
+    if form.is_valid():
+        code = form.cleaned_data["code"]
+        try:
+            person, recovery = own_account.set_authenticator(actor, form.signer, secret, code)
+        except OperationError as error:
+            forms.show(form, error)
+        else:
+            sessions.forget(request.session, _NEW_SECRET)
+            visits.carry_on(request, person, form.signer)
+            return _show_codes(request, recovery)
+    return page(
+        request,
+        "console/accounts/authenticator.html",
+        "Set up two-factor sign-in" if is_first else "Replace your authenticator",
+        form=form,
+        is_forced=is_first and codes.are_required(actor.origin.source),
+        is_first=is_first,
+        uri=codes.provisioning_uri(secret, person.name),
+        secret=codes.secret_text(secret),
+    )
+
+
+@any_role
+@sensitive_post_parameters()
+def remove_authenticator(request: HttpRequest) -> HttpResponse:
+    form = forms.ConfirmForm(request, submitted(request))
+    if form.is_valid():
+        try:
+            person = own_account.remove_authenticator(actor_of(request), form.signer)
+        except OperationError as error:
+            forms.show(form, error)
+        else:
+            visits.carry_on(request, person, form.signer)
+            messages.success(request, "Two-factor sign-in is off.")
+            return redirect("console:account")
+    return _ask(request, form, "Turn off two-factor sign-in", "A password alone will let you in.")
+
+
+@any_role
+@sensitive_post_parameters()
+def recovery_codes(request: HttpRequest) -> HttpResponse:
+    form = forms.ConfirmForm(request, submitted(request))
+    if form.is_valid():
+        try:
+            recovery = own_account.replace_recovery_codes(actor_of(request), form.signer)
+        except OperationError as error:
+            forms.show(form, error)
+        else:
+            return _show_codes(request, recovery)
+    return _ask(request, form, "Make new recovery codes", "Your old codes will stop working.")
+
+
+def _ask(request: HttpRequest, form: object, title: str, text: str) -> HttpResponse:
+    back = reverse("console:account")
+    template = "console/accounts/ask.html"
+    return page(request, template, title, form=form, text=text, button=title, back=back)
+
+
+def _show_codes(request: HttpRequest, recovery: list[str]) -> HttpResponse:
+    title = "Save your recovery codes"
+    return page(request, "console/accounts/recovery_codes.html", title, codes="\n".join(recovery))

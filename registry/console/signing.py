@@ -1,0 +1,66 @@
+"""Asking for the password that unlocks a signing key, and remembering the key for a while."""
+
+from datetime import timedelta
+from typing import Any
+
+from django import forms
+from django.http import HttpRequest
+
+from protocol.keys import PrivateKey
+from registry.accounts import sessions, signing
+from registry.errors import OperationError
+from registry.models import Administrator
+from registry.operations.enrolment import Signer
+from registry.origins import origin_of
+
+REMEMBERED_MINUTES = 15
+_NAME = "signing key"
+
+
+def remember(request: HttpRequest, signer: Signer) -> None:
+    sessions.keep(request.session, _NAME, signer.key.secret, timedelta(minutes=REMEMBERED_MINUTES))
+
+
+def remembered(request: HttpRequest, administrator: Administrator) -> Signer | None:
+    secret = sessions.recall(request.session, _NAME)
+    if secret is None or administrator.key is None:
+        return None
+    public_key = administrator.key.public_key
+    key = PrivateKey(public_key.suite, secret)
+    return Signer(administrator.id, key) if key.public_key == public_key else None
+
+
+def password_field(label: str, autocomplete: str, help_text: str = "") -> forms.CharField:
+    widget = forms.PasswordInput({"autocomplete": autocomplete})
+    return forms.CharField(label=label, strip=False, widget=widget, help_text=help_text)
+
+
+class SigningForm(forms.Form):
+    """Ends with a password field unless the key is remembered. Once valid, it has `signer`.
+
+    Validate it outside any transaction, or a rollback would undo the count of wrong passwords.
+    """
+
+    always_ask = False
+    password_help = f"It unlocks your signing key for {REMEMBERED_MINUTES} minutes."
+    signer: Signer
+
+    def __init__(self, request: HttpRequest, data: Any = None, *args: Any, **kwargs: Any) -> None:
+        super().__init__(data, *args, **kwargs)
+        assert isinstance(request.user, Administrator)  # noqa: S101
+        self.request, self.administrator = request, request.user
+        if not self.always_ask and (signer := remembered(request, self.administrator)):
+            self.signer = signer
+            return
+        field = password_field("Your password", "current-password", self.password_help)
+        field.error_messages["required"] = "Enter your password to go on."
+        self.fields["password"] = field
+
+    def clean_password(self) -> str:
+        password: str = self.cleaned_data["password"]
+        try:
+            self.signer = signing.unlock(self.administrator, password, origin_of(self.request.META))
+        except OperationError as error:
+            raise forms.ValidationError(str(error)) from None
+        remember(self.request, self.signer)
+        return password

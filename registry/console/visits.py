@@ -1,0 +1,70 @@
+"""Opening a session, and ending it when its person leaves, idles or stays too long."""
+
+import time
+
+from django.conf import settings
+from django.contrib import auth, messages
+from django.http import HttpRequest
+
+from registry.accounts import sessions
+from registry.console.signing import remember
+from registry.models import Administrator
+from registry.operations import sign_in
+from registry.operations.enrolment import Signer
+from registry.origins import origin_of
+
+_STARTED, _ACTIVE = "started_at", "active_at"
+# So that most pages write nothing to the database.
+_GRAIN_SECONDS = 10
+
+
+def begin(request: HttpRequest, person: Administrator, signer: Signer, factors: list[str]) -> None:
+    if isinstance(request.user, Administrator):
+        end(request)
+    request.session.flush()
+    sign_in.signed_in(origin_of(request.META), person, factors)
+    auth.login(request, person)
+    request.session[_STARTED] = request.session[_ACTIVE] = time.time()
+    remember(request, signer)
+
+
+def carry_on(request: HttpRequest, person: Administrator, signer: Signer) -> None:
+    """Keep this one session through a change that ends all of that person's."""
+    request.user = person
+    auth.update_session_auth_hash(request, person)
+    remember(request, signer)
+
+
+def end(request: HttpRequest, reason: str = "") -> None:
+    if isinstance(request.user, Administrator):
+        sign_in.signed_out(origin_of(request.META), request.user, reason)
+    auth.logout(request)
+
+
+def is_open(request: HttpRequest) -> bool:
+    """Ends a session whose time is up, and notes activity in any other."""
+    if not isinstance(request.user, Administrator):
+        return False
+    session, now = request.session, time.time()
+    idle = now - session.setdefault(_ACTIVE, now)
+    if idle > settings.QUATH_IDLE_MINUTES * 60:
+        reason = f"after {settings.QUATH_IDLE_MINUTES} minutes without activity"
+    elif now - session.setdefault(_STARTED, now) > settings.SESSION_COOKIE_AGE:
+        reason = f"after {settings.SESSION_COOKIE_AGE // 3600} hours"
+    else:
+        sessions.forget_expired(session)
+        if idle > _GRAIN_SECONDS and _is_by_hand(request):
+            session[_ACTIVE] = now
+        return True
+    end(request, reason)
+    messages.info(request, f"You were signed out {reason}.")
+    return False
+
+
+def _is_by_hand(request: HttpRequest) -> bool:
+    """A page that polls or reloads itself must not keep an unattended session open."""
+    headers = request.headers
+    if "Sec-Fetch-Mode" in headers:
+        return headers.get("Sec-Fetch-User") == "?1"
+    # Browsers send no Sec-Fetch headers over plain HTTP, but only a navigation asks for HTML.
+    return request.method == "POST" or "text/html" in headers.get("Accept", "text/html")
