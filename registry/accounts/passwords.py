@@ -11,9 +11,9 @@ from registry.models import Administrator
 MAX_LENGTH = 1000
 
 
-def password_bytes(password: str) -> bytes:
+def normalised(password: str) -> str:
     """Keyboards differ in how they spell an accented letter."""
-    return unicodedata.normalize("NFKC", password).encode(errors="replace")
+    return unicodedata.normalize("NFKC", password).encode(errors="replace").decode()
 
 
 def hash_new(password: str, name: str) -> str:
@@ -26,10 +26,10 @@ def hash_new(password: str, name: str) -> str:
         password_validation.validate_password(password)
     except ValidationError as error:
         raise OperationError(" ".join(error.messages), "password") from None
-    return hashers.make_password(password_bytes(password))
+    return hashers.make_password(normalised(password))
 
 
 def matches(administrator: Administrator | None, password: str) -> bool:
     """Takes as long for nobody as for somebody."""
     stored = administrator.password if administrator else hashers.make_password(None)
-    return hashers.check_password(password_bytes(password), stored)  # type: ignore[arg-type]
+    return hashers.check_password(normalised(password), stored)

@@ -17,7 +17,7 @@ from django.utils import timezone
 from protocol.keys import PrivateKey, PublicKey
 from registry import vault
 from registry.accounts import lockout
-from registry.accounts.passwords import password_bytes
+from registry.accounts.passwords import normalised
 from registry.actors import administrator_actor
 from registry.audit.actions import Action
 from registry.audit.events import record, subject_of
@@ -113,4 +113,4 @@ def _secret_name(administrator: Administrator) -> str:
 
 
 def _cipher(password: str, salt: bytes, cost: Cost) -> AESGCM:
-    return AESGCM(hash_secret_raw(password_bytes(password), salt, *cost, 32, Type.ID))
+    return AESGCM(hash_secret_raw(normalised(password).encode(), salt, *cost, 32, Type.ID))

@@ -1,6 +1,9 @@
 """Signed-in people for tests of the console."""
 
+import hmac
+import os
 import re
+import time
 from itertools import count
 from weakref import WeakSet
 
@@ -16,6 +19,26 @@ _have_an_owner = WeakSet()
 
 def token_of(link):
     return link.partition("?token=")[2]
+
+
+def code_for(secret, steps_ahead=0):
+    """What an authenticator app shows. Written from RFC 6238, so as not to share our code."""
+    step = int(time.time()) // 30 + steps_ahead
+    mac = hmac.digest(secret, step.to_bytes(8), "sha1")
+    return f"{int.from_bytes(mac[mac[-1] % 16 :][:4]) % 2**31 % 10**6:06}"
+
+
+def add_authenticator(administrator):
+    """The changed person, their secret and their recovery codes. The present code is spent."""
+    from registry.actors import administrator_actor
+    from registry.operations import own_account
+    from registry.origins import new_origin
+
+    secret, actor = os.urandom(20), administrator_actor(administrator, new_origin())
+    changed, recovery = own_account.set_authenticator(
+        actor, administrator.signer, secret, code_for(secret)
+    )
+    return changed, secret, recovery
 
 
 @pytest.fixture
