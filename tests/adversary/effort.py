@@ -4,7 +4,7 @@ import os
 
 from hypothesis import HealthCheck, settings
 
-LONG = os.environ.get("QUATH_TEST_EFFORT") == "long"
+LONG = os.environ.get("TEST_EFFORT") == "long"
 
 
 def effort(quick, long, **options):

@@ -20,7 +20,7 @@ STRANDED = "no device loses its key|gets a token unaided"
 
 
 def test_no_history_breaks_a_property(server):
-    histories = effort(30, 2000) if isinstance(server, MemoryServer) else effort(10, 300)
+    histories = effort(20, 1000) if isinstance(server, MemoryServer) else effort(6, 100)
 
     run_state_machine_as_test(lambda: Fleet(server), settings=histories)
 

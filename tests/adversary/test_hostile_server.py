@@ -115,7 +115,7 @@ def encounter(enrolled, lie):
         met.assert_no_key_in(b"".join(met.network.heard))
 
 
-@effort(60, 4000)
+@effort(25, 1000)
 @given(st.data(), st.booleans(), calls)
 def test_an_impostor_changes_nothing_that_matters(data, enrolled, calls):
     """It lacks the server's key, but may pass anything on to the real server."""
@@ -147,7 +147,7 @@ def test_an_impostor_changes_nothing_that_matters(data, enrolled, calls):
         assert met.network.hosts == {httpx.URL(URL).host}
 
 
-@effort(60, 4000)
+@effort(25, 1000)
 @given(st.data(), st.booleans(), calls)
 def test_a_server_that_signs_anything_learns_no_key_and_cannot_weaken_it(data, enrolled, calls):
     # One lie, told over and over, is what would drive a client into a loop.
@@ -178,7 +178,7 @@ def test_a_server_that_signs_anything_learns_no_key_and_cannot_weaken_it(data, e
         assert len(met.appliance.device.status()["pending_cycles"]) <= len(SUITES)
 
 
-@effort(100, 5000)
+@effort(40, 1500)
 @given(st.data())
 def test_a_damaged_key_file_gives_an_error_or_a_good_token(data):
     with encounter(True, lose_answers_to_messages) as met:

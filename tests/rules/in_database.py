@@ -14,10 +14,13 @@ from registry.operations import administrators, devices, permissions, tokens
 from registry.operations.server_keys import rotate
 from registry.store.database import DatabaseStore
 from registry.store.tokens import DatabaseTokenStore
+from tests.adversary.effort import LONG
 from tests.rules.server import Server
 
 
 class DatabaseServer(Server):
+    thorough = LONG
+
     def __init__(self, operator, settings, monkeypatch):
         self.operator, self.settings, self.monkeypatch = operator, settings, monkeypatch
         super().__init__()

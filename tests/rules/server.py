@@ -47,6 +47,9 @@ class Outcome(NamedTuple):
 
 
 class Server(ABC):
+    #: Whether there is time for every combination, even of those that others imply.
+    thorough = True
+
     def __init__(self):
         self.now = time.time() // 60 * 60
         self.enabled = DEFAULT_SUITES
@@ -172,9 +175,9 @@ class Server(ABC):
             return Outcome(NOT_AUTHENTIC)
         return self.read(request, answer.data)
 
-    def read(self, request, answer):
+    def read(self, request, answer, server_key=None):
         """What the sender of `request` makes of the answer's bytes."""
-        server_key = self.chain(request.suite)[-1].key
+        server_key = server_key or self.chain(request.suite)[-1].key
         if isinstance(request, Stamp):
             decapsulation_key = self._decapsulation_keys[request.encapsulation_key]
             client = Machine(stamp_steps(request, decapsulation_key, server_key))

@@ -19,14 +19,19 @@ from tests.rules.server import LEVEL_1, NOT_AUTHENTIC, OK, Party, stranger
 class Message:
     """A request, which the server takes one read or commit at a time."""
 
-    def __init__(self, server, request):
-        self.server, self.request = server, request
+    def __init__(self, race, request):
+        server = self.server = race.server
+        self.request, self.server_key = request, race.server_key
         self.machine, self.store = server.begin(request.suite, bytes(request))
         self.work = self.machine.poll_transmit()
 
     @property
     def done(self):
         return self.work is None
+
+    @property
+    def reads_next(self):
+        return not self.done and not isinstance(self.work, Commit)
 
     def step(self):
         self._do_work()
@@ -43,12 +48,14 @@ class Message:
             answer = self.machine.poll_result()
         except NotAuthentic:
             return (NOT_AUTHENTIC,)
-        outcome = self.server.read(self.request, answer.data)
+        outcome = self.server.read(self.request, answer.data, self.server_key)
         return (*outcome[:3], outcome.token and self.server.check(outcome.token).status)
 
 
 class Action:
     """Something that an operator does in one transaction."""
+
+    reads_next = False
 
     def __init__(self, act):
         self.act, self.done = act, False
@@ -68,6 +75,7 @@ class Race:
         self.last_cycle = server.cycle(device)
         self.token = server.token(device)
         self.neighbour = server.enrolled()
+        self.server_key = server.chain(LEVEL_1)[0].key
         self.key = PrivateKey.generate(LEVEL_1)
         self.newcomer = stranger()
         self.second_newcomer = Party(stranger().id, self.key)
@@ -76,16 +84,19 @@ class Race:
         """Follow the schedule, and then prefer the first. Returns the ending and the forks."""
         with self.server.undone_afterwards():
             racers = [
-                Action(each) if callable(each) else Message(self.server, each)
-                for each in operations
+                Action(each) if callable(each) else Message(self, each) for each in operations
             ]
-            taken, forks = [], []
+            taken, forks, second_just_read = [], [], False
             while waiting := [index for index, racer in enumerate(racers) if not racer.done]:
                 if len(taken) < len(schedule) and schedule[len(taken)] in waiting:
                     turn = schedule[len(taken)]
+                elif second_just_read and racers[0].reads_next and not self.server.thorough:
+                    # Two reads in a row commute, and their other order is tried.
+                    turn = waiting[-1]
                 else:
                     turn = waiting[0]
                     forks += [[*taken, other] for other in waiting[1:]]
+                second_just_read = turn == 1 and racers[1].reads_next
                 racers[turn].step()
                 taken.append(turn)
             return (*(racer.outcome() for racer in racers), self._stored()), forks
@@ -191,7 +202,7 @@ def test_of_two_stamps_with_one_time_exactly_one_wins(server):
     names = [(first[0], second[0]) for _, (first, second, _) in race.all_endings(operations)]
 
     assert set(names) == {(OK, "WRONG_TIME"), ("WRONG_TIME", OK)}
-    assert len(names) == 6
+    assert len(names) == (6 if server.thorough else 4)
 
 
 @pytest.mark.parametrize("name", ["REGISTER", "CYCLE", "REENROLL", "DEREGISTER"])
@@ -215,8 +226,8 @@ def test_both_of_two_racing_copies_succeed(server, name):
     ],
 )
 def test_a_request_whose_signer_was_replaced_meanwhile_does_not_commit(server, name, meanwhile):
-    _, [request, other] = prepare(server, name, meanwhile)
-    message = Message(server, request)
+    race, [request, other] = prepare(server, name, meanwhile)
+    message = Message(race, request)
     while not isinstance(message.work, Commit):
         message.step()
 

@@ -17,7 +17,8 @@ AN_AGE = 500 * DAY
 
 def each_combination(server, *reasons):
     """Yields each set of the reasons, with the one that must win, on an unchanged server."""
-    for size in range(len(reasons) + 1):
+    # Pairs are enough to fix an order.
+    for size in range(1 + (len(reasons) if server.thorough else 2)):
         for held in combinations(reasons, size):
             with server.undone_afterwards():
                 yield held, min(held, key=ORDER.index, default=OK)

@@ -1,0 +1,85 @@
+"""Schemathesis, on the schema that a real `quath serve` publishes."""
+
+import httpx
+import pytest
+import schemathesis
+from hypothesis import given
+from hypothesis import strategies as st
+from schemathesis.checks import not_a_server_error
+from schemathesis.specs.openapi import checks
+
+from protocol.device import Device
+from protocol.keys import PrivateKey
+from protocol.messages import Cycle
+from tests.adversary.effort import effort
+from tests.fuzz.mutations import damaged
+from tests.support.server import installation
+
+CHECKS = [
+    not_a_server_error,
+    checks.status_code_conformance,
+    checks.content_type_conformance,
+    checks.response_headers_conformance,
+    checks.response_schema_conformance,
+]
+MODES = list(schemathesis.GenerationMode)
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    """Its own, since so many failures from one address would earn other tests a 429."""
+    with installation(tmp_path_factory.mktemp("fuzzed")) as server:
+        yield server.start()
+    assert "Traceback" not in server.log.read_text()
+
+
+@pytest.fixture(scope="module")
+def device(server):
+    device = Device(server.folder / "device")
+    device.enroll(server.register().to_text())
+    return device
+
+
+def test_every_operation_answers_as_its_schema_says(server, device, subtests):
+    schema = schemathesis.openapi.from_url(f"{server.url}/api/v1/openapi.json")
+    operations = [result.ok() for result in schema.get_all_operations()]
+    token = device.token()
+    assert {"message", "serverKeys", "introspect", "gate", "revoke"} <= {
+        operation.definition.raw["operationId"] for operation in operations
+    }
+
+    for operation in operations:
+        cases = st.one_of(operation.as_strategy(generation_mode=mode) for mode in MODES)
+        # Without good credentials, most requests would be turned away at the door.
+        good = {"auth": server.service}
+        if "gate" in operation.path:
+            good = {"headers": {"Authorization": f"Bearer {token}"}}
+
+        @effort(20, 1000)
+        @given(cases, st.sampled_from([good, {}]))
+        def call(case, credentials):
+            case.call_and_validate(checks=CHECKS, timeout=60, **credentials)
+
+        with subtests.test(operation.label):
+            call()
+
+    assert server.introspect(token)["active"]
+
+
+def test_no_damaged_message_gets_a_signed_answer(server):
+    credential = server.register()
+    key = credential.private_key
+    message = bytes(Cycle.signed(credential.client_id, PrivateKey.generate(key.suite), key))
+    url = f"{server.url}/api/v1/messages/{key.suite.name}"
+
+    with httpx.Client(timeout=60) as http:
+
+        @effort(100, 5000)
+        @given(damaged(message).filter(lambda body: body != message))
+        def send(body):
+            response = http.post(url, content=body)
+            assert response.status_code in (400, 401, 429)
+            assert response.headers["Content-Type"] == "application/problem+json"
+
+        send()
+        assert http.post(url, content=message).status_code == 200
