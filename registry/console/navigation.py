@@ -1,0 +1,62 @@
+"""The links down the side of every page. Each person sees those that their role opens."""
+
+from typing import NamedTuple
+
+from django.urls import NoReverseMatch, reverse
+
+from registry.models import Administrator
+from registry.roles import Capability
+
+
+class Link(NamedTuple):
+    label: str
+    url: str
+    icon: str
+
+
+_SECTIONS = {
+    "": [
+        ("Dashboard", "admin:index", "dashboard", Capability.VIEW_FLEET),
+        ("Devices", "admin:registry_client_changelist", "device", Capability.VIEW_FLEET),
+        ("Register device", "console:register", "add", Capability.MANAGE_DEVICES),
+        ("Bulk enrolment", "console:bulk", "upload", Capability.MANAGE_DEVICES),
+    ],
+    "Policy": [
+        ("Groups", "console:groups", "groups", Capability.VIEW_FLEET),
+        ("Permission codes", "console:permissions", "tag", Capability.VIEW_FLEET),
+        ("Services", "console:services", "service", Capability.VIEW_FLEET),
+        ("Notices", "console:channels", "bell", Capability.VIEW_FLEET),
+        ("Server keys", "console:server_keys", "key", Capability.VIEW_FLEET),
+    ],
+    "Oversight": [
+        ("People", "console:people", "people", Capability.VIEW_PEOPLE),
+        ("Audit trail", "console:audit", "list", Capability.VIEW_AUDIT),
+        ("Review report", "console:audit_report", "report", Capability.VIEW_AUDIT),
+    ],
+}
+
+
+def sections(person: Administrator) -> list[tuple[str, list[Link]]]:
+    found = []
+    for heading, entries in _SECTIONS.items():
+        links = []
+        for label, name, icon, capability in entries:
+            try:
+                if person.can(capability):
+                    links.append(Link(label, reverse(name), icon))
+            except NoReverseMatch:
+                continue
+        if links:
+            found.append((heading, links))
+    return found
+
+
+def current(path: str, shown: list[tuple[str, list[Link]]]) -> str:
+    """The address of the link that a page belongs under."""
+    home = reverse("admin:index")
+    if path == home:
+        return home
+    if path.startswith(f"{home}devices/"):
+        path = reverse("admin:registry_client_changelist")
+    urls = [link.url for _, links in shown for link in links if link.url != home]
+    return max((url for url in urls if path.startswith(url)), key=len, default="")
