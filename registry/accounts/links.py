@@ -5,6 +5,7 @@ it redirects at once, so that it is never a Referer.
 """
 
 import hashlib
+import logging
 import re
 import secrets
 from datetime import timedelta
@@ -18,7 +19,7 @@ from registry.models.accounts import Invitation
 
 LIFETIME = timedelta(days=7)
 RESET_LIFETIME = timedelta(days=1)
-TOKEN = re.compile(r"link1_[0-9a-f]+")
+_TOKEN = re.compile(r"link1_[0-9a-f]+")
 
 
 def issue(purpose: Invitation.Purpose, **fields: object) -> str:
@@ -42,3 +43,15 @@ def find(token: str) -> Invitation | None:
 
 def _digest(token: str) -> bytes:
     return hashlib.sha3_256(token.encode(errors="replace")).digest()
+
+
+def _hide(record: logging.LogRecord) -> bool:
+    """Django's warnings quote the path and the Referer, where a mangled link may turn up."""
+    message = record.getMessage()
+    if _TOKEN.search(message):
+        record.msg, record.args = _TOKEN.sub("[link]", message), ()
+    return True
+
+
+for _logger in ("django.request", "django.security.csrf"):
+    logging.getLogger(_logger).addFilter(_hide)

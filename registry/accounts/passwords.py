@@ -13,7 +13,10 @@ MAX_LENGTH = 1000
 
 def normalised(password: str) -> str:
     """Keyboards differ in how they spell an accented letter."""
-    return unicodedata.normalize("NFKC", password).encode(errors="replace").decode()
+    # A longer one is nobody's, and normalising takes quadratic time at worst.
+    if len(password) <= MAX_LENGTH:
+        password = unicodedata.normalize("NFKC", password)
+    return password.encode(errors="replace").decode()
 
 
 def hash_new(password: str, name: str) -> str:

@@ -19,7 +19,9 @@ from registry.text import clean_reason, clean_text
 
 
 def clean_name(name: str) -> str:
-    return clean_text(Administrator.normalize_username(name), "name", required=True)
+    # Before, since normalising a long text is slow, and after, since it can lengthen one.
+    name = Administrator.normalize_username(clean_text(name, "name"))
+    return clean_text(name, "name", required=True)
 
 
 def clean_role(role: str) -> str:
@@ -30,7 +32,10 @@ def clean_role(role: str) -> str:
 
 def named(name: str) -> Administrator | None:
     """In any case. The databases fold case differently beyond ASCII, and people are few."""
-    wanted = Administrator.normalize_username(name).strip().casefold()
+    try:
+        wanted = clean_name(name).casefold()
+    except OperationError:
+        return None
     names = Administrator.objects.values_list("id", "name")
     found = next((id_ for id_, other in names if other.casefold() == wanted), None)
     return Administrator.objects.select_related("key").filter(id=found).first()

@@ -8,6 +8,7 @@ from django.shortcuts import redirect
 from django.urls import reverse
 from django.views.decorators.debug import sensitive_post_parameters
 
+from registry import qr
 from registry.accounts import codes, sessions
 from registry.console import visits
 from registry.console.access import actor_of, administrator_of, console_view, page
@@ -76,14 +77,16 @@ def authenticator(request: HttpRequest) -> HttpResponse:
             sessions.forget(request.session, _NEW_SECRET)
             visits.carry_on(request, person, form.signer)
             return _show_codes(request, recovery)
+    is_forced = is_first and codes.are_required(actor.origin.source)
     return page(
         request,
         "console/accounts/authenticator.html",
         "Set up two-factor sign-in" if is_first else "Replace your authenticator",
         form=form,
-        is_forced=is_first and codes.are_required(actor.origin.source),
+        is_forced=is_forced,
+        base="admin/base_narrow.html" if is_forced else "admin/base_site.html",
         is_first=is_first,
-        uri=codes.provisioning_uri(secret, person.name),
+        qr=qr.data_url(codes.provisioning_uri(secret, person.name), scale=4),
         secret=codes.secret_text(secret),
     )
 
@@ -119,9 +122,8 @@ def recovery_codes(request: HttpRequest) -> HttpResponse:
 
 
 def _ask(request: HttpRequest, form: object, title: str, text: str) -> HttpResponse:
-    back = reverse("console:account")
-    template = "console/accounts/ask.html"
-    return page(request, template, title, form=form, text=text, button=title, back=back)
+    back, template = reverse("console:account"), "console/includes/confirm.html"
+    return page(request, template, title, form=form, explanation=text, submit=title, cancel=back)
 
 
 def _show_codes(request: HttpRequest, recovery: list[str]) -> HttpResponse:

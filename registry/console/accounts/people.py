@@ -15,7 +15,7 @@ from django.views.decorators.http import require_POST
 
 from registry.accounts import links, lockout
 from registry.actors import Actor
-from registry.console.access import actor_of, administrator_of, console_view, page
+from registry.console.access import actor_of, console_view, page
 from registry.console.accounts import forms
 from registry.console.accounts.entrance import submitted
 from registry.errors import OperationError
@@ -38,7 +38,6 @@ def everyone(request: HttpRequest) -> HttpResponse:
         key_holders=people.filter(holds_own_key=True),
         invitations=links.live().filter(purpose=Invitation.Purpose.JOIN).order_by("created_at"),
         locked=lockout.locked_ids(),
-        may_manage=administrator_of(request).can(Capability.MANAGE_PEOPLE),
     )
 
 
@@ -53,8 +52,8 @@ def person(request: HttpRequest, pk: UUID) -> HttpResponse:
         person=person,
         keys=Key.objects.filter(owner=pk).order_by("-installed_at"),
         devices=Paginator(devices, DEVICES_A_PAGE).get_page(request.GET.get("page")),
+        lock_minutes=lockout.MINUTES,
         locked=lockout.locked_ids(),
-        may_manage=administrator_of(request).can(Capability.MANAGE_PEOPLE),
     )
 
 
@@ -178,10 +177,8 @@ def _ask(
     danger: bool = False,
 ) -> HttpResponse:
     back = reverse("console:person", args=[person.id]) if person else reverse("console:people")
-    template = "console/accounts/ask.html"
-    return page(
-        request, template, title, form=form, text=text, button=button, back=back, danger=danger
-    )
+    context = {"explanation": text, "submit": button, "cancel": back, "danger": danger}
+    return page(request, "console/includes/confirm.html", title, 200, form=form, **context)
 
 
 def _show_link(request: HttpRequest, name: str, link: str, lifetime: str) -> HttpResponse:
