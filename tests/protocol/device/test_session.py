@@ -12,6 +12,7 @@ from protocol.refusals import Reason, Refusal, Refused
 from protocol.server.records import DAY
 from protocol.suites import SUITES
 from tests.support.faults import failing_disk, kind_of, losing_answers, losing_requests, network
+from tests.support.memory_server import MemoryServer
 
 pytestmark = pytest.mark.once
 ML_DSA_44, ML_DSA_65, ML_DSA_87 = (SUITES[f"ml-dsa-{size}"] for size in (44, 65, 87))
@@ -237,3 +238,11 @@ def test_a_pending_cycle_is_finished_on_a_full_disk(memory, device, works):
     with failing_disk():
         assert all([works(), works()])
     assert works()
+
+
+def test_the_largest_messages_fit_the_clients_limits(home):
+    name = "slh-dsa-256f"
+    memory = MemoryServer(suites=[SUITES[name]])
+    device = memory.device(home, attempts=1)
+    device.enroll(memory.register(name).to_text())
+    assert memory.check(device.token()).active
