@@ -6,13 +6,19 @@ from registry.errors import OperationError
 
 MAX_NAME = 200
 MAX_REASON = 1000
+# These come along with pasted text, and would make two serials differ unseen.
+_NO_BREAK_SPACES = str.maketrans("\u00a0\u2007\u202f", "   ")
+_BLANKS = " \u200b\u200e\u200f\u2060\ufeff"
 # They reorder the text around them, so that a name could pose as another.
 _DIRECTION_OVERRIDES = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 
 
 def clean_text(value: str, field: str, limit: int = MAX_NAME, *, required: bool = False) -> str:
     """One trimmed line, in one Unicode form."""
-    value = unicodedata.normalize("NFC", value).strip()
+    value = value.translate(_NO_BREAK_SPACES).strip().strip(_BLANKS)
+    # Normalising takes quadratic time on combining marks, and shortens text fourfold at most.
+    if len(value) <= 4 * limit:
+        value = unicodedata.normalize("NFC", value)
     if required and not value:
         raise OperationError(f"The {field} is required.", field)
     if len(value) > limit:
