@@ -4,7 +4,6 @@ import codecs
 import csv
 import io
 import json
-import re
 from collections.abc import Callable, Iterator
 from datetime import UTC
 from typing import NamedTuple
@@ -18,6 +17,7 @@ from registry.audit.fhir import audit_event
 from registry.audit.filters import Filter
 from registry.audit.sentences import details_of, sentence
 from registry.audit.tree import leaf_of_event
+from registry.bulk.escaping import escape
 from registry.models import Event
 from registry.roles import Capability
 
@@ -27,8 +27,6 @@ _CSV_COLUMNS = (
     "action", "outcome", "actor_kind", "actor_name", "actor_id", "subject_kind", "subject_name",
     "subject_id", "reason", "source", "request_id",
 )  # fmt: skip
-# Where the decimal mark is a comma, Excel also starts a cell after a semicolon or a line break.
-_FORMULA = re.compile(r'(^|[;\n\r])(?=[\s"]*[-=+@\uff0d\uff1d\uff0b\uff20])')
 
 
 class Format(NamedTuple):
@@ -40,7 +38,7 @@ class Format(NamedTuple):
 
 def _csv(rows: list[list[str]]) -> bytes:
     text = io.StringIO()
-    cells = ([_FORMULA.sub(r"\1'", cell)[:_MAX_CELL] for cell in row] for row in rows)
+    cells = ([escape(" ".join(cell.splitlines()))[:_MAX_CELL] for cell in row] for row in rows)
     csv.writer(text, quoting=csv.QUOTE_ALL).writerows(cells)
     return text.getvalue().encode(errors="replace")
 

@@ -108,7 +108,7 @@ def actor_in_words(event: Event) -> str:
 def sentence(event: Event) -> str:
     try:
         return _sentence(event, details_of(event))
-    except (KeyError, TypeError, ValueError):
+    except (AttributeError, KeyError, TypeError, ValueError):
         return _fallback(event)
 
 
@@ -127,6 +127,7 @@ def changes(event: Event) -> list[Change]:
 
 def _sentence(event: Event, details: dict[str, Any]) -> str:
     actor, subject = actor_in_words(event), event.subject_name
+    person = subject if event.subject_kind == Kind.ADMINISTRATOR else "an unknown name"
     match event.action:
         case Action.TOKEN_CHECK:
             return f"{actor} checked a token of {subject}: {outcome_in_words(event.outcome)}."
@@ -147,7 +148,7 @@ def _sentence(event: Event, details: dict[str, Any]) -> str:
             return "The audit trail passed its check again."
         case Action.ADMINISTRATOR_LOCK_OUT:
             return (
-                f"Signing in as {subject or 'an unknown name'} was locked after too many failures."
+                f"Signing in as {person} was locked after too many failures."
             )
     did, do, rest = _DEEDS[event.action]
     rest = rest.replace("{}", subject) if "{}" in rest else rest
@@ -157,8 +158,15 @@ def _sentence(event: Event, details: dict[str, Any]) -> str:
             rest = rest.replace("a permission code", code, 1)
         case Action.CLIENT_STAMP if scopes := details.get("scopes") or details.get("permission"):
             rest += f" for {_shown(scopes)}"
-        case Action.ADMINISTRATOR_SIGN_IN if subject and event.actor_kind == Kind.ANONYMOUS:
-            rest += f" as {subject}"
+        case Action.ADMINISTRATOR_SIGN_IN if event.actor_kind == Kind.ANONYMOUS:
+            rest += f" as {person}"
+        case Action.ADMINISTRATOR_ADD if event.actor_id == event.subject_id:
+            did, rest = "joined", f"as {details['after']['role']}"
+        case Action.ADMINISTRATOR_INVITE if role := details.get("after", {}).get("role"):
+            rest += f" as {role}"
+        case Action.CLIENT_IMPORT | Action.CLIENT_EXPORT if "count" in details:
+            rest = f"{details['count']:,} device{'' if details['count'] == 1 else 's'}"
+            rest += f" from {details['file']}" if details.get("file") else ""
         case Action.AUDIT_SIGN_OFF:
             rest = f"off {details['first_day']} to {details['last_day']}"
     if event.outcome == SUCCESS:

@@ -1,5 +1,6 @@
 """The audit trail's public routes. They tell how many events there are, and nothing about any."""
 
+from collections.abc import Callable
 from typing import Any
 
 from django.http import HttpResponse
@@ -19,31 +20,28 @@ def _operation(name: str, summary: str) -> dict[str, Any]:
     return {"operationId": name, "summary": summary, "responses": responses}
 
 
-class HeadView(DeviceView):
+def _text(of: Callable[[Head], bytes]) -> HttpResponse:
+    try:
+        body = of(read_head())
+    except Tampered:
+        return problem(503, "The audit trail's checkpoint is damaged.").as_response()
+    return Reply(200, [("Content-Type", "text/plain; charset=utf-8"), NO_STORE], body).as_response()
+
+
+class CheckpointView(DeviceView):
     http_method_names = ["get"]
 
-    def text(self, head: Head) -> bytes:
-        raise NotImplementedError
-
+    @extend_schema(operation=_operation("auditCheckpoint", "The newest C2SP checkpoint"))
     def get(self, request: Request) -> HttpResponse:
-        try:
-            body = self.text(read_head())
-        except Tampered:
-            return problem(503, "The audit trail's checkpoint is damaged.").as_response()
-        headers = [("Content-Type", "text/plain; charset=utf-8"), NO_STORE]
-        return Reply(200, headers, body).as_response()
+        return _text(lambda head: head.note)
 
 
-@extend_schema(operation=_operation("auditCheckpoint", "The audit trail's newest C2SP checkpoint"))
-class CheckpointView(HeadView):
-    def text(self, head: Head) -> bytes:
-        return head.note
+class KeyView(DeviceView):
+    http_method_names = ["get"]
 
-
-@extend_schema(operation=_operation("auditKey", "The key that signs checkpoints, as a C2SP vkey"))
-class KeyView(HeadView):
-    def text(self, head: Head) -> bytes:
-        return f"{head.key.signer.verifier}\n".encode()
+    @extend_schema(operation=_operation("auditKey", "The C2SP vkey that signs checkpoints"))
+    def get(self, request: Request) -> HttpResponse:
+        return _text(lambda head: f"{head.key.signer.verifier}\n".encode())
 
 
 urlpatterns = [

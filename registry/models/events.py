@@ -1,5 +1,7 @@
 """The audit trail's events, and the counts that stand in for events too many to keep."""
 
+from typing import cast
+
 from django.db import models
 
 # Conditions of partial indexes, which a successful stamp need not enter. A query must repeat one.
@@ -12,7 +14,12 @@ class TagField(models.BinaryField):
     """Fills itself as its row is inserted, in `bulk_create` too."""
 
     def pre_save(self, model_instance: models.Model, add: bool) -> bytes:
-        return b""
+        from registry.audit.keys import event_tag  # The vault imports the models.
+
+        fields = [str(getattr(model_instance, name)) for name in FIELDS]
+        tag = event_tag(content_of(cast("Event", model_instance).time, fields))
+        setattr(model_instance, self.attname, tag)
+        return tag
 
 
 class Event(models.Model):

@@ -5,7 +5,9 @@ from datetime import UTC, datetime
 from django.db import DEFAULT_DB_ALIAS, connections, transaction
 
 from protocol.server.store import Commit
+from protocol.transparency.leaves import content_of
 from registry.audit.events import Entry
+from registry.audit.keys import event_tag
 from registry.store.statements import Statement
 
 _ADVANCE = """
@@ -65,7 +67,7 @@ def commit_stamp(work: Commit, key_id: int, event: Entry, now: float) -> bool:
     )
     token = (after.id.hex, key_id, *work.token) if work.token else _NO_TOKEN
     time = datetime.fromtimestamp(now, UTC)
-    row = (*event, b"")
+    row = (*event, event_tag(content_of(time, event)))
     database = connections[DEFAULT_DB_ALIAS]
     if database.vendor == "postgresql":
         return _ALL_AT_ONCE.run(*advance, *token, time.isoformat(), *row) is not None

@@ -1,0 +1,58 @@
+"""Making an audit trail, and damaging it as its database's administrator could."""
+
+from contextlib import contextmanager
+
+from django.db import connection
+from django.utils import timezone
+
+from protocol.device.audit_cli import main
+from registry.actors import system_actor
+from registry.audit import triggers
+from registry.audit.actions import Action
+from registry.audit.events import Subject, entry
+from registry.audit.exports import export_log
+from registry.audit.folders import require_free, write_files
+from registry.audit.keys import log_key
+from registry.models import Event
+
+
+def add_events(count, device="pump", action=Action.CLIENT_EDIT, time=None, actor=None, **fields):
+    """Returns their IDs."""
+    subject = Subject("client", device, fields.pop("name", device))
+    events = [
+        entry(action, actor or system_actor("test"), subject, **fields).event()
+        for _ in range(count)
+    ]
+    for event in events:
+        event.time = time or timezone.now()
+    return [event.pk for event in Event.objects.bulk_create(events)]
+
+
+def sql(statement, *parameters):
+    with connection.cursor() as cursor:
+        cursor.execute(statement, parameters)
+
+
+@contextmanager
+def without_triggers():
+    triggers.remove()
+    yield
+    triggers.install()
+
+
+def export(actor, folder, wanted=None, since=None):
+    require_free(folder)
+    write_files(folder, export_log(actor, wanted, since).files())
+    return folder
+
+
+def verify(folder, *options):
+    """The exit status of `quath-audit verify`, with the key that an auditor would hold."""
+    key = folder.parent / "trusted.vkey"
+    if not key.exists():
+        key.write_text(str(log_key().signer.verifier))
+    return main(["verify", str(folder), "--key", str(key), *map(str, options)])
+
+
+def lines_of(path):
+    return path.read_bytes().splitlines(keepends=True)
