@@ -53,15 +53,6 @@ class Migration(migrations.Migration):
             ],
         ),
         migrations.CreateModel(
-            name="Forwarding",
-            fields=[
-                ("name", models.CharField(max_length=32, primary_key=True, serialize=False)),
-                ("position", models.BigIntegerField(default=0)),
-                ("next_try_at", models.DateTimeField(null=True)),
-                ("error", models.TextField(blank=True)),
-            ],
-        ),
-        migrations.CreateModel(
             name="Group",
             fields=[
                 (
@@ -99,6 +90,15 @@ class Migration(migrations.Migration):
             name="IssuedSize",
             fields=[
                 ("size", models.BigIntegerField(primary_key=True, serialize=False)),
+            ],
+        ),
+        migrations.CreateModel(
+            name="Job",
+            fields=[
+                ("name", models.CharField(max_length=32, primary_key=True, serialize=False)),
+                ("position", models.BigIntegerField(default=0)),
+                ("next_try_at", models.DateTimeField(null=True)),
+                ("error", models.TextField(blank=True)),
             ],
         ),
         migrations.CreateModel(
