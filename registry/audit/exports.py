@@ -47,7 +47,7 @@ class Export:
         if self.header:
             yield PROOFS, self._proofs(self.header)
         yield EVENTS, self._events(progress)
-        yield VKEY, iter([f"{self.head.key.signer.verifier}\n".encode()])
+        yield VKEY, iter([self.head.vkey])
         yield CHECKPOINT, iter([self.head.note])
 
     def _gaps(self, start: int, end: int, hashes: Hashes) -> Iterator[Gap]:

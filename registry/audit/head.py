@@ -24,6 +24,11 @@ class Head(NamedTuple):
     checkpoint: Checkpoint
     seal: Seal
 
+    @property
+    def vkey(self) -> bytes:
+        """As a file holds it."""
+        return f"{self.key.signer.verifier}\n".encode()
+
 
 def read_head() -> Head:
     """With its signature verified."""

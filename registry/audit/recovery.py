@@ -28,7 +28,7 @@ from registry.audit.head import (
 from registry.audit.retention import archived_count
 from registry.audit.tree import NODE_LEVEL, Tampered
 from registry.errors import OperationError
-from registry.models.seal import Forwarding, IssuedSize, Leaf, Node, Seal
+from registry.models.seal import IssuedSize, Job, Leaf, Node, Seal
 from registry.roles import Capability
 from registry.text import clean_reason
 
@@ -109,6 +109,6 @@ def _keep_sound_leaves() -> CompactRange:
     Node.objects.all().delete()
     Node.objects.bulk_create(nodes)
     IssuedSize.objects.all().delete()
-    Forwarding.objects.filter(position__gt=tree.size).update(position=tree.size)
+    Job.objects.filter(position__gt=tree.size).update(position=tree.size)
     unsealed.reset(Leaf.objects.order_by("event_id").values_list("event_id", flat=True).iterator())
     return tree

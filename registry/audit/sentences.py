@@ -147,9 +147,7 @@ def _sentence(event: Event, details: dict[str, Any]) -> str:
         case Action.AUDIT_ALARM:
             return "The audit trail passed its check again."
         case Action.ADMINISTRATOR_LOCK_OUT:
-            return (
-                f"Signing in as {person} was locked after too many failures."
-            )
+            return f"Signing in as {person} was locked after too many failures."
     did, do, rest = _DEEDS[event.action]
     rest = rest.replace("{}", subject) if "{}" in rest else rest
     match event.action:

@@ -8,7 +8,7 @@ from django.utils import timezone
 from registry.audit import unsealed
 from registry.audit.head import read_head
 from registry.audit.tree import Tampered
-from registry.models.seal import Forwarding
+from registry.models.seal import Job
 
 #: Sealing is due within 10 seconds. Longer than this, and the background work has stopped.
 LATE = timedelta(seconds=30)
@@ -46,5 +46,5 @@ def seal_status() -> SealStatus:
         min(filter(None, firsts), default=None),
         head.seal.alarm,
         head.seal.alarm_event_id,
-        tuple(Forwarding.objects.exclude(error="").values_list("error", flat=True)),
+        tuple(Job.objects.exclude(error="").values_list("error", flat=True)),
     )

@@ -15,8 +15,6 @@ from datetime import timedelta
 from urllib.parse import urlsplit
 
 from django.conf import settings
-from django.db.models import Q
-from django.utils import timezone
 
 from protocol.transparency.merkle import leaf_hash
 from protocol.transparency.partial import parse_object
@@ -24,7 +22,7 @@ from registry.audit.head import read_head
 from registry.audit.retention import archived_count
 from registry.audit.tree import Sealed, Tampered, sealed_rows
 from registry.errors import OperationError
-from registry.models.seal import Forwarding, Leaf
+from registry.models.seal import Job, Leaf
 
 NAME = "syslog"
 #: For one batch, from connecting to the collector's close.
@@ -44,12 +42,10 @@ def forward() -> int:
     """Send what the collector lacks, for a few seconds at most. Returns how many events."""
     if not settings.QUATH_SYSLOG_URL:
         return 0
-    Forwarding.objects.get_or_create(name=NAME)
-    cursor, now = Forwarding.objects.filter(name=NAME), timezone.now()
     size = read_head().checkpoint.size
-    due = cursor.filter(Q(next_try_at=None) | Q(next_try_at__lte=now), position__lt=size)
-    if not due.update(next_try_at=now + RETRY_AFTER):
+    if not Job.claim(NAME, RETRY_AFTER, position__lt=size):
         return 0
+    cursor = Job.objects.filter(name=NAME)
     start = position = max(cursor.get().position, archived_count())
     deadline = time.monotonic() + _RUN_SECONDS
     try:
@@ -67,7 +63,7 @@ def forward() -> int:
 
 
 def require_forwarded(position: int) -> None:
-    sent = Forwarding.objects.filter(name=NAME, position__gte=position)
+    sent = Job.objects.filter(name=NAME, position__gte=position)
     if settings.QUATH_SYSLOG_URL and not sent.exists():
         raise OperationError("Some of those events have not reached the syslog collector yet.")
 

@@ -41,7 +41,7 @@ class KeyView(DeviceView):
 
     @extend_schema(operation=_operation("auditKey", "The C2SP vkey that signs checkpoints"))
     def get(self, request: Request) -> HttpResponse:
-        return _text(lambda head: f"{head.key.signer.verifier}\n".encode())
+        return _text(lambda head: head.vkey)
 
 
 urlpatterns = [

@@ -1,6 +1,9 @@
 """The Merkle tree over the audit trail. `registry.audit.sealer` writes it."""
 
+from datetime import timedelta
+
 from django.db import models
+from django.utils import timezone
 
 from registry.models.events import Event
 
@@ -68,8 +71,8 @@ class IssuedSize(models.Model):
         return f"a checkpoint of {self.size} events"
 
 
-class Forwarding(models.Model):
-    """How far a destination off this machine has got."""
+class Job(models.Model):
+    """When a recurring job may next run, and how far along the log it has got."""
 
     name = models.CharField(max_length=32, primary_key=True)
     position = models.BigIntegerField(default=0)
@@ -79,3 +82,13 @@ class Forwarding(models.Model):
 
     def __str__(self) -> str:
         return self.name
+
+    @classmethod
+    def claim(cls, name: str, duration: timedelta, **conditions: object) -> bool:
+        """True for one caller, if the job is due and its row meets the conditions."""
+        cls.objects.get_or_create(name=name)
+        now = timezone.now()
+        # A time far ahead was set by a wrong clock, and must not stop the job until then.
+        waiting = models.Q(next_try_at__range=(now, now + 2 * duration))
+        due = cls.objects.filter(~waiting, name=name, **conditions)
+        return bool(due.update(next_try_at=now + duration))

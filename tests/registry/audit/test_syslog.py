@@ -17,7 +17,7 @@ from registry.audit.status import seal_status
 from registry.audit.tree import leaf_of_event
 from registry.errors import OperationError
 from registry.models import Event
-from registry.models.seal import Forwarding
+from registry.models.seal import Job
 from tests.support.audit import add_events
 
 RFC_5424 = re.compile(
@@ -83,7 +83,7 @@ def collector(installed, settings, request, monkeypatch):
 
 
 def retry():
-    Forwarding.objects.update(next_try_at=None)
+    Job.objects.update(next_try_at=None)
     return syslog.forward()
 
 

@@ -1,0 +1,44 @@
+"""The trail's background work. Each task is safe to lose, to repeat and to run on two nodes."""
+
+from contextlib import suppress
+from datetime import timedelta
+
+from celery import shared_task
+
+from registry.audit import check, counts, sealer, syslog
+from registry.audit.tree import Tampered
+from registry.models.seal import Job
+
+CHECK_EVERY = timedelta(hours=1)
+#: Seconds. Hourly work keeps its own time in the database, since a restart resets the scheduler.
+SCHEDULE = {
+    "audit.seal": 3,
+    "audit.forward": 5,
+    "audit.record_counts": 30,
+    "audit.check": 60,
+}
+
+
+@shared_task(name="audit.seal")
+def seal() -> None:
+    # Here and below, whoever found the fault has raised the alarm.
+    with suppress(Tampered):
+        sealer.seal()
+
+
+@shared_task(name="audit.forward")
+def forward() -> None:
+    with suppress(Tampered):
+        syslog.forward()
+
+
+@shared_task(name="audit.record_counts")
+def record_counts() -> None:
+    counts.record_counts()
+
+
+@shared_task(name="audit.check")
+def check_tree() -> None:
+    if Job.claim("check", CHECK_EVERY):
+        with suppress(Tampered):
+            check.check()
