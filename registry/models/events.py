@@ -4,6 +4,8 @@ from typing import cast
 
 from django.db import models
 
+from protocol.transparency.leaves import FIELDS, content_of
+
 # Conditions of partial indexes, which a successful stamp need not enter. A query must repeat one.
 NOT_A_STAMP = ~models.Q(action="client.stamp")
 NOT_A_SUCCESS = ~models.Q(outcome="success")
