@@ -53,6 +53,63 @@ class Migration(migrations.Migration):
             ],
         ),
         migrations.CreateModel(
+            name="Channel",
+            fields=[
+                (
+                    "id",
+                    models.UUIDField(
+                        default=uuid.uuid4, editable=False, primary_key=True, serialize=False
+                    ),
+                ),
+                ("name", models.CharField(max_length=200, unique=True)),
+                (
+                    "medium",
+                    models.CharField(
+                        choices=[("email", "E-mail"), ("webhook", "Webhook")], max_length=8
+                    ),
+                ),
+                ("address", models.TextField()),
+                ("kinds", models.TextField()),
+                ("digest_every", models.PositiveBigIntegerField(default=0)),
+                ("last_digest_at", models.DateTimeField(null=True)),
+                ("last_sent_at", models.DateTimeField(null=True)),
+                ("next_try_at", models.DateTimeField(default=django.utils.timezone.now)),
+                ("failures", models.PositiveIntegerField(default=0)),
+                ("error", models.TextField(blank=True)),
+            ],
+        ),
+        migrations.CreateModel(
+            name="Key",
+            fields=[
+                (
+                    "id",
+                    models.BigAutoField(
+                        auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
+                    ),
+                ),
+                ("digest", models.BinaryField(unique=True)),
+                ("fingerprint", models.CharField(db_index=True, max_length=64)),
+                (
+                    "suite",
+                    models.PositiveSmallIntegerField(
+                        choices=[
+                            (1, "ml-dsa-44"),
+                            (3, "ml-dsa-65"),
+                            (5, "ml-dsa-87"),
+                            (17, "slh-dsa-128s"),
+                            (33, "slh-dsa-128f"),
+                            (35, "slh-dsa-192f"),
+                            (37, "slh-dsa-256f"),
+                        ]
+                    ),
+                ),
+                ("raw", models.BinaryField()),
+                ("origin", models.CharField(blank=True, max_length=8)),
+                ("installed_at", models.DateTimeField(default=django.utils.timezone.now)),
+                ("retired_at", models.DateTimeField(null=True)),
+            ],
+        ),
+        migrations.CreateModel(
             name="Group",
             fields=[
                 (
@@ -202,6 +259,34 @@ class Migration(migrations.Migration):
             ],
         ),
         migrations.CreateModel(
+            name="CloneWatch",
+            fields=[
+                (
+                    "key",
+                    models.OneToOneField(
+                        on_delete=django.db.models.deletion.CASCADE,
+                        primary_key=True,
+                        related_name="+",
+                        serialize=False,
+                        to="registry.key",
+                    ),
+                ),
+                ("told_time", models.BigIntegerField()),
+                ("told_at", models.FloatField()),
+                ("score", models.PositiveIntegerField(default=0)),
+            ],
+        ),
+        migrations.AddField(
+            model_name="administrator",
+            name="key",
+            field=models.OneToOneField(
+                null=True,
+                on_delete=django.db.models.deletion.PROTECT,
+                related_name="+",
+                to="registry.key",
+            ),
+        ),
+        migrations.CreateModel(
             name="Event",
             fields=[
                 (
@@ -255,101 +340,6 @@ class Migration(migrations.Migration):
                     ),
                 ],
             },
-        ),
-        migrations.CreateModel(
-            name="Invitation",
-            fields=[
-                (
-                    "id",
-                    models.BigAutoField(
-                        auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
-                    ),
-                ),
-                ("digest", models.BinaryField(unique=True)),
-                (
-                    "purpose",
-                    models.CharField(
-                        choices=[
-                            ("first_owner", "First Owner"),
-                            ("join", "Join"),
-                            ("reset", "Reset"),
-                        ],
-                        max_length=16,
-                    ),
-                ),
-                ("name", models.CharField(blank=True, max_length=200)),
-                (
-                    "role",
-                    models.CharField(
-                        choices=[
-                            ("owner", "Owner"),
-                            ("registrar", "Registrar"),
-                            ("auditor", "Auditor"),
-                        ],
-                        max_length=16,
-                    ),
-                ),
-                ("created_at", models.DateTimeField(default=django.utils.timezone.now)),
-                ("expires_at", models.DateTimeField()),
-                (
-                    "administrator",
-                    models.OneToOneField(
-                        null=True,
-                        on_delete=django.db.models.deletion.CASCADE,
-                        related_name="+",
-                        to=settings.AUTH_USER_MODEL,
-                    ),
-                ),
-                (
-                    "invited_by",
-                    models.ForeignKey(
-                        null=True,
-                        on_delete=django.db.models.deletion.CASCADE,
-                        related_name="+",
-                        to=settings.AUTH_USER_MODEL,
-                    ),
-                ),
-            ],
-        ),
-        migrations.CreateModel(
-            name="Key",
-            fields=[
-                (
-                    "id",
-                    models.BigAutoField(
-                        auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
-                    ),
-                ),
-                ("digest", models.BinaryField(unique=True)),
-                ("fingerprint", models.CharField(db_index=True, max_length=64)),
-                (
-                    "suite",
-                    models.PositiveSmallIntegerField(
-                        choices=[
-                            (1, "ml-dsa-44"),
-                            (3, "ml-dsa-65"),
-                            (5, "ml-dsa-87"),
-                            (17, "slh-dsa-128s"),
-                            (33, "slh-dsa-128f"),
-                            (35, "slh-dsa-192f"),
-                            (37, "slh-dsa-256f"),
-                        ]
-                    ),
-                ),
-                ("raw", models.BinaryField()),
-                ("origin", models.CharField(blank=True, max_length=8)),
-                ("installed_at", models.DateTimeField(default=django.utils.timezone.now)),
-                ("retired_at", models.DateTimeField(null=True)),
-                (
-                    "owner",
-                    models.ForeignKey(
-                        null=True,
-                        on_delete=django.db.models.deletion.PROTECT,
-                        related_name="keys",
-                        to="registry.identity",
-                    ),
-                ),
-            ],
         ),
         migrations.CreateModel(
             name="Client",
@@ -457,14 +447,6 @@ class Migration(migrations.Migration):
                     ),
                 ),
                 (
-                    "group",
-                    models.ForeignKey(
-                        on_delete=django.db.models.deletion.PROTECT,
-                        related_name="clients",
-                        to="registry.group",
-                    ),
-                ),
-                (
                     "key",
                     models.OneToOneField(
                         on_delete=django.db.models.deletion.PROTECT,
@@ -482,20 +464,83 @@ class Migration(migrations.Migration):
                         to="registry.key",
                     ),
                 ),
+                (
+                    "group",
+                    models.ForeignKey(
+                        on_delete=django.db.models.deletion.PROTECT,
+                        related_name="clients",
+                        to="registry.group",
+                    ),
+                ),
             ],
             options={
                 "verbose_name": "device",
             },
         ),
         migrations.AddField(
-            model_name="administrator",
-            name="key",
-            field=models.OneToOneField(
+            model_name="key",
+            name="owner",
+            field=models.ForeignKey(
                 null=True,
                 on_delete=django.db.models.deletion.PROTECT,
-                related_name="+",
-                to="registry.key",
+                related_name="keys",
+                to="registry.identity",
             ),
+        ),
+        migrations.CreateModel(
+            name="Invitation",
+            fields=[
+                (
+                    "id",
+                    models.BigAutoField(
+                        auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
+                    ),
+                ),
+                ("digest", models.BinaryField(unique=True)),
+                (
+                    "purpose",
+                    models.CharField(
+                        choices=[
+                            ("first_owner", "First Owner"),
+                            ("join", "Join"),
+                            ("reset", "Reset"),
+                        ],
+                        max_length=16,
+                    ),
+                ),
+                ("name", models.CharField(blank=True, max_length=200)),
+                (
+                    "role",
+                    models.CharField(
+                        choices=[
+                            ("owner", "Owner"),
+                            ("registrar", "Registrar"),
+                            ("auditor", "Auditor"),
+                        ],
+                        max_length=16,
+                    ),
+                ),
+                ("created_at", models.DateTimeField(default=django.utils.timezone.now)),
+                ("expires_at", models.DateTimeField()),
+                (
+                    "administrator",
+                    models.OneToOneField(
+                        null=True,
+                        on_delete=django.db.models.deletion.CASCADE,
+                        related_name="+",
+                        to=settings.AUTH_USER_MODEL,
+                    ),
+                ),
+                (
+                    "invited_by",
+                    models.ForeignKey(
+                        null=True,
+                        on_delete=django.db.models.deletion.CASCADE,
+                        related_name="+",
+                        to=settings.AUTH_USER_MODEL,
+                    ),
+                ),
+            ],
         ),
         migrations.CreateModel(
             name="Leaf",
@@ -510,6 +555,85 @@ class Migration(migrations.Migration):
                         null=True,
                         on_delete=django.db.models.deletion.DO_NOTHING,
                         to="registry.event",
+                    ),
+                ),
+            ],
+        ),
+        migrations.CreateModel(
+            name="Notice",
+            fields=[
+                (
+                    "id",
+                    models.BigAutoField(
+                        auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
+                    ),
+                ),
+                ("message_id", models.UUIDField(default=uuid.uuid4)),
+                (
+                    "kind",
+                    models.CharField(
+                        choices=[
+                            ("key.expired", "Keys that have expired"),
+                            ("key.lapsing", "Keys that are about to lapse"),
+                            ("key.lapsed", "Keys that have lapsed"),
+                            ("device.unclaimed", "Credentials that were never claimed"),
+                            ("device.silent", "Devices that have gone silent"),
+                            ("device.clone_suspected", "Suspected clones"),
+                            ("audit.alarm", "Audit trail alarms"),
+                            ("audit.checkpoint", "Audit trail checkpoints"),
+                            ("channel.test", "Test notices"),
+                        ],
+                        max_length=32,
+                    ),
+                ),
+                ("created_at", models.DateTimeField(default=django.utils.timezone.now)),
+                ("body", models.TextField()),
+                ("attempts", models.PositiveIntegerField(default=0)),
+                (
+                    "channel",
+                    models.ForeignKey(
+                        db_constraint=False,
+                        on_delete=django.db.models.deletion.DO_NOTHING,
+                        related_name="notices",
+                        to="registry.channel",
+                    ),
+                ),
+            ],
+        ),
+        migrations.CreateModel(
+            name="Noticed",
+            fields=[
+                (
+                    "id",
+                    models.BigAutoField(
+                        auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
+                    ),
+                ),
+                (
+                    "kind",
+                    models.CharField(
+                        choices=[
+                            ("key.expired", "Keys that have expired"),
+                            ("key.lapsing", "Keys that are about to lapse"),
+                            ("key.lapsed", "Keys that have lapsed"),
+                            ("device.unclaimed", "Credentials that were never claimed"),
+                            ("device.silent", "Devices that have gone silent"),
+                            ("device.clone_suspected", "Suspected clones"),
+                            ("audit.alarm", "Audit trail alarms"),
+                            ("audit.checkpoint", "Audit trail checkpoints"),
+                            ("channel.test", "Test notices"),
+                        ],
+                        max_length=32,
+                    ),
+                ),
+                ("since", models.FloatField()),
+                (
+                    "client",
+                    models.ForeignKey(
+                        db_index=False,
+                        on_delete=django.db.models.deletion.CASCADE,
+                        related_name="+",
+                        to="registry.client",
                     ),
                 ),
             ],
@@ -769,6 +893,12 @@ class Migration(migrations.Migration):
             ],
         ),
         migrations.AddConstraint(
+            model_name="administrator",
+            constraint=models.UniqueConstraint(
+                django.db.models.functions.text.Lower("name"), name="one_administrator_a_name"
+            ),
+        ),
+        migrations.AddConstraint(
             model_name="client",
             constraint=models.UniqueConstraint(
                 condition=models.Q(
@@ -780,9 +910,9 @@ class Migration(migrations.Migration):
             ),
         ),
         migrations.AddConstraint(
-            model_name="administrator",
+            model_name="noticed",
             constraint=models.UniqueConstraint(
-                django.db.models.functions.text.Lower("name"), name="one_administrator_a_name"
+                fields=("client", "kind"), name="one_noticed_a_kind"
             ),
         ),
         migrations.AddConstraint(
