@@ -160,7 +160,6 @@ AUTH_PASSWORD_VALIDATORS = [
 LOGIN_URL = "admin:login"
 LOGIN_REDIRECT_URL = "admin:index"
 SESSION_ENGINE = "registry.accounts.sessions"
-SESSION_COOKIE_NAME = "quath_session"
 SESSION_COOKIE_AGE = 12 * 3600
 SESSION_EXPIRE_AT_BROWSER_CLOSE = True
 QUATH_IDLE_MINUTES = env.parsed(
@@ -171,6 +170,8 @@ _https = QUATH_URL.startswith("https:")
 _host = urlsplit(QUATH_URL).hostname or ""
 ALLOWED_HOSTS = [f"[{_host}]" if ":" in _host else _host, "localhost", "127.0.0.1", "[::1]"]
 CSRF_TRUSTED_ORIGINS = [QUATH_URL]
+# The prefix stops a sibling host from planting one. The port keeps a demo's apart from the real.
+SESSION_COOKIE_NAME = f"{'__Host-' if _https else ''}quath_session{urlsplit(QUATH_URL).port or ''}"
 CSRF_COOKIE_HTTPONLY = True
 CSRF_FAILURE_VIEW = "registry.console.failures.csrf_failure"
 CSRF_COOKIE_SECURE = SESSION_COOKIE_SECURE = SECURE_SSL_REDIRECT = _https

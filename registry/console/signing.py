@@ -56,6 +56,12 @@ class SigningForm(forms.Form):
         field.error_messages["required"] = "Enter your password to go on."
         self.fields["password"] = field
 
+    def full_clean(self) -> None:
+        super().full_clean()
+        # So that correcting another field does not mean typing the password again.
+        if hasattr(self, "signer") and not self.always_ask:
+            self.fields.pop("password", None)
+
     def clean_password(self) -> str:
         password: str = self.cleaned_data["password"]
         try:

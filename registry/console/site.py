@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
-from urllib.parse import urlencode
+from urllib.parse import urlencode, urlsplit
 
 from django.contrib import admin
 from django.http import HttpRequest
@@ -14,6 +14,14 @@ from django.views.decorators.csrf import csrf_protect
 from django.views.generic import RedirectView
 
 # This module is imported while the apps load, so its methods import the rest when they run.
+
+
+def _page_to_return_to(request: HttpRequest) -> str:
+    """For a form, the page that it was on: its own address may take nothing but a POST."""
+    referer = request.headers.get("Referer", "")
+    if request.method == "POST" and referer.startswith(request.build_absolute_uri("/")):
+        return urlsplit(referer)._replace(scheme="", netloc="").geturl()
+    return request.get_full_path()
 
 
 class ConsoleSite(admin.AdminSite):
@@ -30,7 +38,7 @@ class ConsoleSite(admin.AdminSite):
         @wraps(view)
         def inner(request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
             if not visits.is_open(request):
-                query = urlencode({"next": request.get_full_path()}, safe="/")
+                query = urlencode({"next": _page_to_return_to(request)}, safe="/")
                 return redirect(f"{reverse('admin:login')}?{query}")
             set_up = reverse("console:authenticator")
             if (
@@ -43,10 +51,19 @@ class ConsoleSite(admin.AdminSite):
 
         return never_cache(csrf_protect(inner))
 
+    def index(self, request: HttpRequest, extra_context: Any = None) -> Any:
+        from registry.console.fleet.dashboard import dashboard
+
+        return dashboard(request)
+
     def get_urls(self) -> list[URLPattern | URLResolver]:
         """Of the stock pages, only the index and those of registered models remain."""
         from registry.console.accounts import entrance
+        from registry.console.fleet.listing import DeviceAdmin
+        from registry.models import Client
 
+        if not self.is_registered(Client):
+            self.register(Client, DeviceAdmin)
         stock = [
             entry
             for entry in super().get_urls()

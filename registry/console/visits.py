@@ -64,7 +64,10 @@ def is_open(request: HttpRequest) -> bool:
 def _is_by_hand(request: HttpRequest) -> bool:
     """A page that polls or reloads itself must not keep an unattended session open."""
     headers = request.headers
-    if "Sec-Fetch-Mode" in headers:
-        return headers.get("Sec-Fetch-User") == "?1"
-    # Browsers send no Sec-Fetch headers over plain HTTP, but only a navigation asks for HTML.
-    return request.method == "POST" or "text/html" in headers.get("Accept", "text/html")
+    if headers.get("Sec-Fetch-Mode", "navigate") != "navigate":
+        return False
+    if request.method == "POST" or headers.get("Sec-Fetch-User") == "?1":
+        return True
+    # Safari never sends Sec-Fetch-User, and over plain HTTP no browser sends either header.
+    is_reload = headers.get("Cache-Control") in ("max-age=0", "no-cache")
+    return "text/html" in headers.get("Accept", "text/html") and not is_reload

@@ -95,14 +95,14 @@ def sign_in(page, server, name="owner", password=PASSWORD):
     page.goto(f"{server.url}/admin/login/")
     page.get_by_label("Name").fill(name)
     page.get_by_label("Password").fill(password)
-    page.get_by_role("button", name="Sign in").click()
-    page.wait_for_load_state()
+    with page.expect_navigation():
+        page.get_by_role("button", name="Sign in").click()
 
 
 def choose_password(page, password=PASSWORD):
     page.locator("[name=password]").fill(password)
     page.locator("[name=again]").fill(password)
-    page.locator("main [type=submit], #content [type=submit]").first.click()
+    page.get_by_role("button", name="Save and sign in").click()
     page.wait_for_url(lambda url: "/welcome/" not in url)
 
 

@@ -122,7 +122,11 @@ def test_a_name_is_taken_in_any_case(person, operator, name):
 
 @pytest.mark.parametrize(
     "remove",
-    [administrators.disable, administrators.reset, lambda *a: administrators.set_role(*a, "auditor")],
+    [
+        administrators.disable,
+        administrators.reset,
+        lambda *a: administrators.set_role(*a, "auditor"),
+    ],
 )
 def test_an_owner_who_goes_takes_their_links_along(person, operator, remove):
     _, leaving, other = person(), person(), person()
