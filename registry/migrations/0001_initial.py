@@ -329,12 +329,18 @@ class Migration(migrations.Migration):
                         name="event_not_a_stamp",
                     ),
                     models.Index(
-                        condition=models.Q(("outcome", "success"), _negated=True),
+                        condition=models.Q(
+                            models.Q(("outcome", "success"), _negated=True),
+                            models.Q(("outcome", "active"), _negated=True),
+                        ),
                         fields=["outcome", "time"],
                         name="event_by_outcome",
                     ),
                     models.Index(
-                        condition=models.Q(("outcome", "success"), _negated=True),
+                        condition=models.Q(
+                            models.Q(("outcome", "success"), _negated=True),
+                            models.Q(("outcome", "active"), _negated=True),
+                        ),
                         fields=["time"],
                         name="event_not_a_success",
                     ),
