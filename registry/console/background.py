@@ -1,15 +1,20 @@
 """What every page must say about the work that goes on behind it."""
 
-from datetime import timedelta
+from datetime import datetime
 from typing import NamedTuple
 
-from django.utils import timezone
+from django.urls import reverse
 
 from registry.audit.status import seal_status
+from registry.lifecycle import heartbeats
 from registry.models import Administrator
-from registry.models.heartbeats import Heartbeat
+from registry.roles import Capability
 
-_RESTART = "Ask whoever runs this server to check its worker and scheduler."
+
+class Job(NamedTuple):
+    name: str
+    last_run: datetime | None
+    stopped: bool
 
 
 class Trouble(NamedTuple):
@@ -20,13 +25,33 @@ class Trouble(NamedTuple):
     link: str = ""
 
 
-def troubles(person: Administrator) -> list[Trouble]:
-    found = []
-    seal = seal_status()
+class Background(NamedTuple):
+    jobs: tuple[Job, Job]
+    troubles: list[Trouble]
+
+    @property
+    def has_stopped(self) -> bool:
+        return any(job.stopped for job in self.jobs)
+
+
+def state(person: Administrator) -> Background:
+    pulses, seal = heartbeats.status(), seal_status()
+    sweeps, sealing = Job("Sweeps", *pulses[heartbeats.SWEEPS]), pulses[heartbeats.SEALING]
+    seals = Job("Sealing", sealing.last_run, sealing.stopped or seal.late)
+    what_to_do = f"{reverse('admin:index')}#background", "What to do"
+    troubles = []
     if seal.alarm:
-        found.append(Trouble("error", "The audit trail failed its check.", seal.alarm))
-    elif seal.late:
-        found.append(Trouble("warning", "Sealing has stopped.", _RESTART))
-    if Heartbeat.objects.filter(finished_at__lt=timezone.now() - timedelta(hours=1)).exists():
-        found.append(Trouble("warning", "Sweeps have stopped.", _RESTART))
-    return found
+        title = "The audit trail failed its check."
+        if person.can(Capability.VIEW_AUDIT):
+            troubles.append(
+                Trouble("error", title, seal.alarm, reverse("console:audit"), "Look into it")
+            )
+        else:
+            troubles.append(Trouble("error", title, "Tell an Owner or an Auditor."))
+    elif seals.stopped:
+        text = "New audit events are recorded, but not yet sealed against tampering."
+        troubles.append(Trouble("warning", "Sealing has stopped.", text, *what_to_do))
+    if sweeps.stopped:
+        text = "No notices go out about keys or silent devices."
+        troubles.append(Trouble("warning", "Sweeps have stopped.", text, *what_to_do))
+    return Background((sweeps, seals), troubles)

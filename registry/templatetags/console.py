@@ -26,7 +26,7 @@ def navigation(context: template.RequestContext) -> dict[str, Any]:
 
 @register.inclusion_tag("console/includes/warnings.html", takes_context=True)
 def background_warnings(context: template.RequestContext) -> dict[str, Any]:
-    return {"warnings": background.troubles(context["user"])}
+    return {"warnings": background.state(context["user"]).troubles}
 
 
 @register.simple_tag

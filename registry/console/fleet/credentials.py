@@ -1,0 +1,91 @@
+"""Registering a device, and the one page that shows its credential."""
+
+from base64 import b64encode
+from datetime import timedelta
+from urllib.parse import urlsplit
+from uuid import UUID
+
+from django.contrib import messages
+from django.http import HttpRequest, HttpResponseBase, JsonResponse
+from django.shortcuts import get_object_or_404, redirect
+from django.utils import timezone
+from django.utils.text import slugify
+
+from protocol.credentials import Credential
+from protocol.server.records import Origin
+from registry import qr
+from registry.accounts.addresses import is_local
+from registry.console.access import actor_of, console_view, page
+from registry.console.fleet import conditions
+from registry.console.fleet.forms import RegisterForm, show_error
+from registry.errors import OperationError
+from registry.models import Client
+from registry.operations import enrolment
+from registry.roles import Capability
+
+_CARRIED_OVER = ("model", "location", "group", "suite")
+
+
+@console_view(Capability.MANAGE_DEVICES)
+def register(request: HttpRequest) -> HttpResponseBase:
+    initial = {name: request.GET[name] for name in _CARRIED_OVER if name in request.GET}
+    form = RegisterForm(request, request.POST or None, initial=initial)
+    registered = Client.objects.filter(id=form.client_id)
+    if form.is_bound and not registered.exists() and form.is_valid():
+        suite = form.cleaned_data["suite"]
+        try:
+            credential = enrolment.register(
+                actor_of(request), form.signer, form.description, suite, form.client_id
+            )
+        except OperationError as error:
+            show_error(form, error)
+        else:
+            return credential_page(request, credential)
+    if form.is_bound and (device := registered.first()):
+        messages.warning(
+            request,
+            f"That form has already registered {device.name}, so nothing was added. "
+            "A credential is shown only once: if you did not save it, re-enrol the device.",
+        )
+        return redirect("console:device", device.id)
+    return page(request, "console/fleet/register.html", "Register device", form=form)
+
+
+def credential_page(request: HttpRequest, credential: Credential) -> HttpResponseBase:
+    """Answer the POST itself with this. A redirect would mean keeping the key somewhere."""
+    device = Client.objects.select_related("group").get(id=credential.client_id)
+    text, window = credential.to_text(), device.group.claim_window
+    return page(
+        request,
+        "console/fleet/credential.html",
+        f"Credential for {device.name}",
+        device=device,
+        credential=text,
+        command=f"quath-device enroll {text}",
+        image=qr.data_url(text, scale=5),
+        file=b64encode(f"{text}\n".encode()).decode(),
+        file_name=f"quath-{slugify(device.name)[:40] or device.id.hex[:8]}.txt",
+        claim_by=None if window is None else device.key_installed_at + timedelta(seconds=window),
+        server_url=credential.server_url,
+        is_loopback=is_local(urlsplit(credential.server_url).hostname or ""),
+    )
+
+
+@console_view(Capability.VIEW_FLEET)
+def progress(request: HttpRequest, pk: UUID, count: int) -> HttpResponseBase:
+    """What has become of the credential that was issued after `count` re-enrolments."""
+    get_object_or_404(Client, id=pk)
+    [(device, state, *_)] = conditions.standings([pk], timezone.now())
+    # Spent: the key on the page can never be used again, so the page may drop it.
+    spent = device.reenrolments != count or device.key_origin == Origin.CYCLE
+    if device.reenrolments != count:
+        tone, text = "warning", "A newer credential has replaced this one."
+    elif device.claimed:
+        tone, text = "success", f"{device.name} is online."
+        if spent:
+            text += " It has replaced this key with its own, so the credential is spent."
+    elif state.key == "unclaimed":
+        tone, text = "info", "Waiting for the device to come online."
+    else:
+        tone, text = "warning", f"The device is {state.label.lower()}, and cannot come online."
+    return JsonResponse({"tone": tone, "text": text, "spent": spent})

@@ -1,0 +1,54 @@
+"""Re-enrolling a selection, and the one page that carries its credentials."""
+
+from base64 import b64encode
+from uuid import UUID
+
+from django.http import HttpRequest, HttpResponseBase
+
+from registry.bulk import delivery
+from registry.bulk.lists import Row
+from registry.bulk.staging import Issued
+from registry.console.access import actor_of, administrator_of, page
+from registry.console.fleet.actions import ReenrolForm
+from registry.errors import OperationError
+from registry.models import Client
+from registry.models.batches import Batch
+from registry.operations import enrolment
+
+#: Their credentials must all leave in the answer to one request.
+MAX_DEVICES = 500
+
+
+def reenrol(request: HttpRequest, form: ReenrolForm, counts: dict[UUID, int]) -> HttpResponseBase:
+    """`counts` has each device's re-enrolments, as they were when the selection was confirmed."""
+    actor, values = actor_of(request), form.cleaned_data
+    issued: list[Issued] = []
+    failures = []
+    for device in Client.objects.filter(id__in=counts).select_related("group").order_by("name"):
+        # So that a second copy of this request is refused, and cannot void these credentials.
+        device.reenrolments = counts[device.id]
+        try:
+            credential = enrolment.reenroll(
+                actor, form.signer, device, values["reason"], values["suite"]
+            )
+        except OperationError as error:
+            failures.append(f"{device.name}: {error}")
+            continue
+        described = device.name, device.serial, device.model, device.location, device.group.name
+        row = Row(len(issued) + 1, *described, credential.private_key.suite.name)
+        issued.append(Issued(row, device.id, credential.to_text()))
+    if not issued:
+        raise OperationError(failures[0])
+    # Never saved: it only names the ZIP and heads the sheet of labels.
+    batch = Batch(name="re-enrolment", created_by=administrator_of(request))
+    labels = delivery.labels(issued)
+    return page(
+        request,
+        "console/fleet/handover.html",
+        "Save the credentials",
+        batch=batch,
+        labels=labels,
+        failures=failures,
+        archive=b64encode(delivery.archive(batch, labels)).decode(),
+        archive_name=delivery.archive_name(batch),
+    )

@@ -1,0 +1,73 @@
+"""The device list. It is the only page of Django's stock admin for devices."""
+
+from typing import Any
+
+from django.contrib import admin
+from django.core.paginator import Paginator
+from django.db.models import F
+from django.http import HttpRequest, HttpResponseBase
+from django.shortcuts import redirect
+from django.urls import URLPattern, path
+from django.utils import timezone
+
+from registry.console.access import console_view, page
+from registry.console.fleet import conditions
+from registry.console.fleet.actions import ACTIONS
+from registry.console.fleet.search import DeviceFilter
+from registry.lifecycle import phases
+from registry.roles import Capability
+
+PAGE_SIZE = 50
+_ORDERS = {
+    "name": F("name"),
+    "contact": F("last_contact_at"),
+    "expiry": phases.expiry(),
+}
+
+
+@console_view(Capability.VIEW_FLEET)
+def device_list(request: HttpRequest) -> HttpResponseBase:
+    now, form = timezone.now(), DeviceFilter(request.GET)
+    order = request.GET.get("order", "")
+    if order.removeprefix("-") not in _ORDERS:
+        order = "name"
+    column = _ORDERS[order.removeprefix("-")]
+    # Never having been in contact is the longest silence of all.
+    sort = column.desc if order.startswith("-") else column.asc
+    nulls = {"contact": {"nulls_first": True}, "-contact": {"nulls_last": True}}.get(order, {})
+    ids = form.devices(now).order_by(sort(**nulls), "id").values_list("id", flat=True)
+    listed = Paginator(ids, PAGE_SIZE).get_page(request.GET.get("page"))
+    condition = conditions.CONDITIONS.get(form.cleaned_data.get("show", ""))
+    return page(
+        request,
+        "console/fleet/list.html",
+        "Devices",
+        form=form,
+        filters={name: form.data[name] for name in form.chosen},
+        page=listed,
+        rows=conditions.standings(listed.object_list, now),
+        order=order,
+        condition=condition,
+        remedies=[ACTIONS[name] for name in condition.remedies] if condition else [],
+        actions=ACTIONS.values(),
+    )
+
+
+class DeviceAdmin(admin.ModelAdmin):
+    """The stock forms would write rows unsigned and unrecorded, so their addresses lead away."""
+
+    def get_urls(self) -> list[URLPattern]:
+        def to(target: str, capability: Capability, **extra: str) -> Any:
+            def lead_away(request: HttpRequest, **kwargs: Any) -> HttpResponseBase:
+                return redirect(target, **kwargs, **extra)
+
+            return console_view(capability)(lead_away)
+
+        view, manage = Capability.VIEW_FLEET, Capability.MANAGE_DEVICES
+        deregister = to("console:device_action", manage, name="deregister")
+        return [
+            path("", device_list, name="registry_client_changelist"),
+            path("add/", to("console:register", manage), name="registry_client_add"),
+            path("<uuid:pk>/change/", to("console:device", view), name="registry_client_change"),
+            path("<uuid:pk>/delete/", deregister, name="registry_client_delete"),
+        ]
