@@ -37,8 +37,9 @@ def named(name: str) -> Administrator | None:
     except OperationError:
         return None
     names = Administrator.objects.values_list("id", "name")
-    found = next((id_ for id_, other in names if other.casefold() == wanted), None)
-    return Administrator.objects.select_related("key").filter(id=found).first()
+    found = [id_ for id_, other in names if other.casefold() == wanted]
+    # The query is made even when nothing was found, so that the time taken does not tell.
+    return Administrator.objects.select_related("key").filter(id__in=found or [uuid4()]).first()
 
 
 def find(name_or_id: str) -> Administrator:
@@ -59,7 +60,7 @@ def require_free(name: str) -> None:
 def require_owner(actor: Actor) -> None:
     """A request that was under way when its Owner was reset must not go through."""
     actor.require(Capability.MANAGE_PEOPLE)
-    if Administrator.objects.filter(id=inviter(actor), key=None).exists():
+    if inviter(actor) and Administrator.objects.filter(id=actor.id, key=None).exists():
         raise NotAllowed("Your account has been reset.")
 
 
@@ -72,14 +73,15 @@ def add_key_holder(actor: Actor, name: str, key: PublicKey) -> Administrator:
     with changing_people():
         require_owner(actor)
         name = clean_name(name)
-        row = Key.of(key, owner=Identity.objects.create(id=uuid4()))
+        identity = Identity.objects.create(id=uuid4())
+        row = Key.of(key, owner=identity)
         try:
             row.save()
         except IntegrityError:
             raise OperationError("That public key is or once was in use.", "public_key") from None
         require_free(name)
         administrator = Administrator(
-            id=row.owner_id, name=name, role=Role.REGISTRAR, holds_own_key=True, key=row
+            id=identity.id, name=name, role=Role.REGISTRAR, holds_own_key=True, key=row
         )
         administrator.set_unusable_password()
         administrator.save(force_insert=True)

@@ -142,13 +142,13 @@ def test_a_password_change_ends_only_the_other_sessions(owner):
 
 def test_a_link_is_never_logged_stored_or_left_in_the_address_bar(installed, caplog):
     caplog.set_level("DEBUG")
-    token = token_of(link := first_run.setup_link())
+    token = token_of(first_run.setup_link())
     client = Client(enforce_csrf_checks=True)
     assert client.get(f"{WELCOME}?token={token}").url == WELCOME
     assert token not in client.get(WELCOME).text
     assert token not in str(Session.objects.get().get_decoded())
     assert client.post(f"{WELCOME}?token={token}").status_code == 403
-    referer = {"Referer": link.replace("http:", "https:")}
+    referer = {"Referer": f"https://other-name.example{WELCOME}?token={token}"}
     assert client.post(WELCOME, secure=True, headers=referer).status_code == 403
     assert client.get(f"{WELCOME}%3Ftoken={token}").status_code == 404
     assert client.get(f"{WELCOME}?token={token}0", follow=True).status_code == 404
