@@ -1,0 +1,14 @@
+from typing import Any
+from uuid import UUID
+
+from registry.actors import Actor
+from registry.management.devices import DeviceCommand
+from registry.operations import devices
+
+
+class Command(DeviceCommand):
+    help = "Retire devices for good. Their history stays, and nothing revives them."
+    final = True
+
+    def act(self, actor: Actor, client_id: UUID, options: dict[str, Any]) -> bool:
+        return devices.deregister(actor, client_id, options["reason"])

@@ -1,0 +1,13 @@
+from typing import Any
+from uuid import UUID
+
+from registry.actors import Actor
+from registry.management.devices import DeviceCommand
+from registry.operations import devices
+
+
+class Command(DeviceCommand):
+    help = "Revoke devices' tokens, and refuse their requests until they are resumed."
+
+    def act(self, actor: Actor, client_id: UUID, options: dict[str, Any]) -> bool:
+        return devices.suspend(actor, client_id, options["reason"])
