@@ -13,6 +13,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_NOT_FOR_FILES = ("idna", "punycode", "raw-unicode-escape", "undefined", "unicode-escape")
 _FIX = "Save the list as CSV UTF-8 or xlsx, or name its encoding."
 _UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
 _ASCII_LETTER = "[A-Za-z]"
@@ -63,6 +64,8 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 def _decode_as(data: bytes, encoding: str) -> str:
     try:
+        if codecs.lookup(encoding).name in _NOT_FOR_FILES:
+            raise LookupError
         return data.decode(encoding)
     except UnicodeDecodeError as error:
         raise _undecodable(error, encoding.removesuffix("-sig").upper()) from None

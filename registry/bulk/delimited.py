@@ -11,7 +11,7 @@ from registry.bulk import problems
 from registry.bulk.decoding import decode
 from registry.bulk.escaping import SCIENTIFIC, unescape
 from registry.bulk.problems import BadList, Problem, bad_list
-from registry.bulk.tables import Cell, Line, Table, header_score, table_of, take_lines
+from registry.bulk.tables import Cell, Line, Table, header_score, overlong, table_of, take_lines
 
 _SEPARATORS = ",;\t|"
 _SEP_LINE = re.compile(r'"?sep=([^\r\n"])"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
@@ -115,9 +115,8 @@ def _holds_rows(text: str, separator: str, width: int) -> bool:
 
 
 def _unescaped(column: str, text: str) -> Cell:
-    if len(text) > _MAX_LINE // 100:
-        # Far too long for any column, and refused as that.
-        return Cell(text)
+    if cell := overlong(text):
+        return cell
     if column == "serial" and _SCIENTIFIC.fullmatch(text):
         return Cell(text, fault=problems.rounded_number(text))
     return Cell(unescape(text))

@@ -28,9 +28,6 @@ _OTHER_FILES = {
     b"\x1f\x8b": "compressed",
     b"{\\rtf": "rich text",
 }
-# What comes along, unseen, with text that is copied from a web page or a fixed-width export.
-_UNSEEN = " \x00\u200b\u200e\u200f\u2060\ufeff"
-_NO_BREAK_SPACES = str.maketrans("\xa0\u2007\u202f", "   ")
 _BREAKS = re.compile(r"[\t\r\n]+")
 _LONG_NUMBER = re.compile(r"[1-9]\d{15,}")
 _GARBLED = re.compile(r"\ufffd|\xc3[\xa1-\xbf]|\xe2\u20ac")
@@ -110,7 +107,8 @@ def _rows(table: Table, found: list[Problem]) -> list[Row]:
 def _value(column: str, cell: Cell, groups: Collection[str]) -> str:
     if cell.fault:
         raise OperationError(cell.fault)
-    text = cell.text.translate(_NO_BREAK_SPACES).strip().strip(_UNSEEN)
+    # Fixed-width exports pad with NUL.
+    text = cell.text.strip().rstrip("\x00")
     if column != "serial" and _BREAKS.search(text):
         text = " ".join(filter(None, map(str.strip, _BREAKS.split(text))))
     text = clean_text(text, column, required=column == "name")

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from openpyxl.utils import get_column_letter
 
 from registry.bulk.problems import HEADER_SEARCH, MAX_ROWS, TOO_MANY_ROWS, bad_list, quoted, some
+from registry.text import MAX_NAME
 
 _SYNONYMS = {
     "name": "device name, device, equipment name, equipment, asset name, display name, hostname",
@@ -41,6 +42,13 @@ class Cell(NamedTuple):
     is_number: bool = False
     #: Why it cannot be read. That matters only in a column that is used.
     fault: str = ""
+
+
+def overlong(text: str) -> Cell | None:
+    """Cuts short what no column could take, before any work is spent on it."""
+    if len(text) <= 4 * MAX_NAME:
+        return None
+    return Cell(f"{text[:MAX_NAME]}...", fault=f"It is longer than {MAX_NAME} characters.")
 
 
 class Line(NamedTuple):

@@ -23,6 +23,7 @@ from registry.bulk.tables import (
     Table,
     header_score,
     likeliest_header,
+    overlong,
     table_of,
     take_lines,
 )
@@ -41,6 +42,7 @@ _TOO_LARGE = (
 )
 # A spreadsheet keeps 15 digits of a number.
 _FIRST_ROUNDED = 10**15
+_MAX_FORMAT = 255
 _PLAIN_FORMAT = re.compile(r"(0+)(?:\.(0+))?")
 # How a workbook spells what XML cannot hold, and an underscore that would start such a code.
 _CHARACTER_CODE = re.compile(r"_x(00[01][0-9A-Fa-f]|005F|FFF[EF])_")
@@ -172,6 +174,9 @@ class _Parser(WorkSheetParser):
 
 def _read(cell: Any) -> Cell:
     value, kind = cell.value, cell.data_type
+    if isinstance(value, str) and (cut := overlong(value)):
+        return cut
+    style = cell.number_format[:_MAX_FORMAT]
     if kind == "f":
         fault = "Its formula was never calculated. Open the workbook and save it, or paste values."
         return Cell(value, fault=fault)
@@ -179,10 +184,10 @@ def _read(cell: Any) -> Cell:
         return Cell(value, fault=f"It holds the spreadsheet error {quoted(value)}.")
     if kind == "b":
         return Cell(str(value).upper())
-    if kind == "d" or (kind == "n" and is_date_format(cell.number_format)):
+    if kind == "d" or (kind == "n" and is_date_format(style)):
         return Cell(str(value), fault=f"The spreadsheet holds it as a date or a time. {RETYPE}")
     if kind == "n":
-        return _number(value, cell.number_format)
+        return _number(value, style)
     return Cell(_CHARACTER_CODE.sub(lambda code: chr(int(code[1], 16)), value))
 
 

@@ -129,8 +129,9 @@ def test_western_text_is_read_as_windows_1252(name):
     assert values(f"name\n{name}\n".encode("cp1252"))[0][0] == name
 
 
-def test_an_unknown_encoding_is_refused():
-    assert "'hex' is not an encoding" in refusal(b"name\nx", "hex")
+@pytest.mark.parametrize("encoding", ["unheard-of", "hex", "idna", "unicode_escape"])
+def test_an_unknown_encoding_is_refused(encoding):
+    assert f"'{encoding}' is not an encoding" in refusal(b"name\n\xe9", encoding)
 
 
 def test_ten_thousand_rows_are_read():

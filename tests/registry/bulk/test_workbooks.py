@@ -72,6 +72,7 @@ def test_other_columns_take_any_plain_number():
         (417, '"SN-"0', "shown in the format"),
         (date(2024, 3, 1), "d-mmm", "a date or a time"),
         ("#N/A", "General", "spreadsheet error '#N/A'"),
+        pytest.param("x" * 30_000, "General", "longer than 200 characters", id="long"),
         ("=A2", "General", "formula was never calculated"),
     ],
 )

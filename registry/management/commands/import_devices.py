@@ -1,0 +1,144 @@
+import json
+import sys
+from argparse import ArgumentParser
+from collections.abc import Iterable, Sequence
+from getpass import getpass
+from pathlib import Path
+from typing import Any
+
+from django.conf import settings
+from tqdm import tqdm
+
+from protocol.device.administrator import load_key
+from protocol.device.storage import open_private, write_private
+from registry.accounts import signing
+from registry.actors import Actor
+from registry.bulk import delivery
+from registry.bulk.lists import DeviceList, read_list
+from registry.bulk.plans import plan_for
+from registry.bulk.problems import MAX_BYTES, rows_named
+from registry.bulk.staging import Issued
+from registry.errors import OperationError
+from registry.management.base import QuathCommand
+from registry.models import Administrator, Key
+from registry.models.batches import Batch
+from registry.operations import administrators, batches
+from registry.operations.enrolment import Signer
+from registry.roles import Capability
+
+
+class Command(QuathCommand):
+    help = "Register the devices in a CSV or xlsx list, all or none, and write their credentials."
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        parser.add_argument("file", type=Path, metavar="FILE")
+        parser.add_argument(
+            "--dry-run", action="store_true", help="print the rows as read, and change nothing"
+        )
+        parser.add_argument("--encoding", help="of a CSV that is not Unicode, such as cp1250")
+        parser.add_argument(
+            "--out", type=Path, metavar="ZIP", help="a new file for the credentials and labels"
+        )
+        signer = parser.add_mutually_exclusive_group()
+        signer.add_argument(
+            "--signer",
+            metavar="NAME",
+            help="an Owner or Registrar, whose password is asked for or read from standard input",
+        )
+        signer.add_argument(
+            "--key-home", type=Path, metavar="DIR", help="where `quath-admin keygen` put a key"
+        )
+
+    def run(self, actor: Actor, **options: Any) -> object:
+        with options["file"].open("rb") as file:
+            devices = read_list(options["file"].name, file.read(MAX_BYTES + 1), options["encoding"])
+        plan = plan_for(devices.rows)
+        if plan.new and not options["dry_run"]:
+            _require_options(options)
+        for warning in devices.warnings + plan.warnings:
+            self._warn(warning)
+        if not plan.new:
+            self._warn("Nothing to add: every device in the list is already registered.")
+        elif plan.present:
+            self._warn(f"Already registered, and skipped: {rows_named(sorted(plan.present))}.")
+
+        if options["dry_run"]:
+            for row in devices.rows:
+                self.stdout.write(json.dumps(row.values()))
+            return None
+        outcome = batches.Outcome(None, [], len(plan.present))
+        if plan.new:
+            outcome = _enrol(actor, _signer(options), devices, options["out"])
+        return {
+            "batch": str(outcome.batch.id) if outcome.batch else None,
+            "added": len(outcome.issued),
+            "skipped": outcome.skipped,
+            "credentials": str(options["out"]) if outcome.batch else None,
+        }
+
+    def _warn(self, text: str) -> None:
+        self.stderr.write(f"Warning: {text}", style_func=str)
+
+
+def _require_options(options: dict[str, Any]) -> None:
+    if not (options["out"] and (options["signer"] or options["key_home"])):
+        raise OperationError(
+            "Give --out ZIP, and --signer NAME or --key-home DIR. To only check, give --dry-run."
+        )
+    if not (settings.QUATH_URL_IS_SET or settings.QUATH_URL_RECORD.exists()):
+        raise OperationError(
+            "Credentials carry the server's address, and none is known. "
+            "Set QUATH_URL, or run `quath serve` first."
+        )
+
+
+def _signer(options: dict[str, Any]) -> Signer:
+    if home := options["key_home"]:
+        key = load_key(home)
+        holder = Administrator.objects.filter(key__digest=Key.digest_of(key.public_key)).first()
+        if not (holder and holder.can(Capability.MANAGE_DEVICES)):
+            raise OperationError(
+                f"No administrator who may register devices has the key in {home}. "
+                "Add one with `quath add_administrator`."
+            )
+        return Signer(holder.id, key)
+    person = administrators.find(options["signer"])
+    if not person.can(Capability.MANAGE_DEVICES):
+        raise OperationError(f"{person.name} is not an active Owner or Registrar.")
+    if person.holds_own_key:
+        raise OperationError(f"{person.name} holds their own key: give --key-home DIR.")
+    if sys.stdin.isatty():
+        return signing.unlock(person, getpass(f"Password of {person.name}: "))
+    if not (password := sys.stdin.readline().rstrip("\r\n")):
+        raise OperationError(f"Give the password of {person.name} on standard input.")
+    return signing.unlock(person, password)
+
+
+def _enrol(actor: Actor, signer: Signer, devices: DeviceList, out: Path) -> batches.Outcome:
+    # Made first, so that a path that will not do costs no work, and no other batch's file is lost.
+    try:
+        open(out, "xb", opener=open_private).close()
+    except OSError as error:
+        raise OperationError(f"Cannot create {out}: {error.strerror}.") from error
+    written = False
+
+    def keep(batch: Batch, issued: Sequence[Issued]) -> None:
+        nonlocal written
+        write_private(out, delivery.archive(batch, delivery.labels(_bar("Labels", issued))))
+        written = True
+
+    try:
+        return batches.enrol(actor, signer, devices, keep, progress=lambda r: _bar("Signing", r))
+    except OperationError:
+        written = False
+        raise
+    finally:
+        # After any other failure the commit may have happened, and this is the only copy.
+        if not written:
+            out.unlink(missing_ok=True)
+
+
+def _bar(title: str, items: Sequence[Any]) -> Iterable[Any]:
+    """Drawn only on a terminal."""
+    bar: Iterable[Any] = tqdm(items, title, unit=" devices", leave=False, disable=None)
+    return bar

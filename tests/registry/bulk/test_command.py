@@ -1,0 +1,116 @@
+import io
+import json
+import stat
+
+import pytest
+from django.core.management import CommandError, call_command
+from django.db import OperationalError
+
+from protocol.device.administrator import generate_key
+from protocol.device.timing import Deadline
+from protocol.suites import SUITES
+from registry.bulk import writing
+from registry.errors import OperationError
+from registry.models import Client
+from registry.operations import administrators
+from tests.support.lists import CLEAN, HEADER, ROWS, credentials_in
+from tests.support.people import PASSWORD
+
+
+@pytest.fixture
+def run(installed, tmp_path, settings, monkeypatch):
+    settings.QUATH_URL_IS_SET = True
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, text=CLEAN, stdin=""):
+        (tmp_path / "list.csv").write_text(text, "utf-8")
+        monkeypatch.setattr("sys.stdin", io.StringIO(stdin))
+        out, errors = io.StringIO(), io.StringIO()
+        call_command("import_devices", "list.csv", *arguments, stdout=out, stderr=errors)
+        return [json.loads(line) for line in out.getvalue().splitlines()], errors.getvalue()
+
+    return run
+
+
+@pytest.fixture
+def signing(operator, tmp_path):
+    key = generate_key(tmp_path / "line", SUITES["ml-dsa-87"], Deadline(60))
+    administrators.add_key_holder(operator, "line", key.public_key)
+    return "--key-home", "line", "--out", "out.zip"
+
+
+def test_a_dry_run_prints_each_row_and_changes_nothing(run):
+    assert run("--dry-run") == ([dict(zip(HEADER, row, strict=True)) for row in ROWS], "")
+    rows, warnings = run("--dry-run", text="Name,Price\nPump,1\n")
+    assert rows == [dict(zip(HEADER, ("Pump", "", "", "", "default", "ml-dsa-65"), strict=True))]
+    assert warnings == "Warning: Ignored columns: 'Price'.\n"
+    assert not Client.objects.exists()
+
+
+def test_it_writes_a_private_zip_and_a_second_run_adds_nothing(run, signing, tmp_path):
+    ((result,), _), out = run(*signing), tmp_path / "out.zip"
+    assert (result["added"], result["credentials"]) == (3, "out.zip")
+    assert stat.S_IMODE(out.stat().st_mode) == 0o600
+    first = out.read_bytes()
+    ids = {credential.client_id for credential in credentials_in(first).values()}
+    assert ids == set(Client.objects.values_list("id", flat=True))
+
+    (result,), warnings = run(*signing)
+    assert result == {"batch": None, "added": 0, "skipped": 3, "credentials": None}
+    assert "Nothing to add" in warnings
+    with pytest.raises(CommandError, match=r"Cannot create out\.zip: File exists"):
+        run(*signing, text="name\nAnother")
+    assert (out.read_bytes(), Client.objects.count()) == (first, 3)
+
+
+def test_a_person_signs_with_their_password(run, person):
+    person("registrar", "registrar")
+    options = "--signer", "registrar", "--out", "out.zip"
+    with pytest.raises(CommandError, match="not your password"):
+        run(*options, stdin="guess\n")
+    run(*options, stdin=f"{PASSWORD}\n")
+    assert set(Client.objects.values_list("registered_by__name", flat=True)) == {"registrar"}
+
+
+@pytest.mark.parametrize(
+    "arguments, cause",
+    [
+        ((), "Give --out ZIP"),
+        (("--signer", "nobody", "--out", "out.zip"), "There is no administrator"),
+        (("--signer", "line", "--out", "out.zip"), "holds their own key"),
+        (("--key-home", "line", "--out", "missing/out.zip"), "Cannot create"),
+    ],
+)
+def test_bad_options_add_nothing(run, signing, arguments, cause):
+    with pytest.raises(CommandError, match=cause):
+        run(*arguments)
+    assert not Client.objects.exists()
+
+
+def test_it_does_not_guess_the_servers_address(run, signing, settings, tmp_path):
+    settings.QUATH_URL_IS_SET, settings.QUATH_URL_RECORD = False, tmp_path / "url"
+    with pytest.raises(CommandError, match="Set QUATH_URL"):
+        run(*signing)
+
+
+def test_a_full_disk_adds_nothing_and_leaves_no_file(run, signing, tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(CommandError, match="No space left"):
+        run(*signing)
+    assert not Client.objects.exists() and not list(tmp_path.glob("*out.zip*"))
+
+
+@pytest.mark.parametrize("error, kept", [(OperationError, False), (OperationalError, True)])
+def test_the_zip_stays_unless_the_commit_surely_failed(
+    run, signing, tmp_path, monkeypatch, error, kept
+):
+    def fail(writes):
+        raise error("lost")
+
+    monkeypatch.setattr(writing, "execute", fail)
+    with pytest.raises(CommandError, match="lost"):
+        run(*signing)
+    assert (tmp_path / "out.zip").exists() == kept
