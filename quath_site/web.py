@@ -1,23 +1,41 @@
-"""The web process: `python -m quath_site.web HOST PORT WORKERS`."""
+"""A web process: one granian worker, on a socket that the supervisor holds."""
 
-import sys
+import socket
+from typing import Any
 
-from granian import Granian
 from granian.constants import HTTPModes, Interfaces
 from granian.log import LogLevels
+from granian.net import SocketHolder
+from granian.server.mp import MPServer
 
-if __name__ == "__main__":
-    host, port, workers = sys.argv[1:]
-    Granian(
+from quath_site.serving.listening import BACKLOG
+
+# In place of granian's own handlers, so that its lines come out as ours do.
+_LOGGING = {"handlers": {}, "loggers": {"_granian": {"handlers": [], "propagate": True}}}
+
+
+class _OneWorker(MPServer):
+    """Granian's own parent process would bind a port that any other granian could share."""
+
+    listener: socket.socket
+
+    def _serve(self, spawn_target: Any, target_loader: Any) -> None:
+        holder: Any = SocketHolder
+        self._ssp, self._sso = None, None
+        self._shd = holder(self.listener.detach(), False, self.backlog)
+        self._spawn_worker(0, spawn_target, target_loader).inner.run()
+
+
+def run(listener: socket.socket) -> None:
+    server = _OneWorker(
         "quath_site.front:front",
-        address=host,
-        port=int(port),
-        workers=int(workers),
         interface=Interfaces.RSGI,
         http=HTTPModes.http1,
         websockets=False,
+        backlog=BACKLOG,
         backpressure=8192,
-        respawn_failed_workers=True,
-        workers_kill_timeout=10,
         log_level=LogLevels.warning,
-    ).serve()
+        log_dictconfig=_LOGGING,
+    )
+    server.listener = listener
+    server.serve()

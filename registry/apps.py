@@ -1,3 +1,5 @@
+from importlib import import_module
+
 from django.apps import AppConfig
 from django.contrib.admin import apps as admin_apps
 
@@ -6,6 +8,9 @@ class RegistryConfig(AppConfig):
     name = "registry"
     verbose_name = "Quath"
     default = True
+
+    def ready(self) -> None:
+        import_module("registry.checks")
 
 
 class ConsoleConfig(admin_apps.SimpleAdminConfig):
