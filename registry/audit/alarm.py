@@ -8,6 +8,7 @@ from registry.actors import system_actor
 from registry.audit.actions import Action
 from registry.audit.events import FAILURE, SERVER, SUCCESS, record
 from registry.audit.tree import Tampered
+from registry.lifecycle.notices import NoticeKind, post
 from registry.models.seal import Seal
 
 logger = logging.getLogger(__name__)
@@ -24,6 +25,7 @@ def raise_alarm(fault: Tampered) -> None:
             record(
                 Action.AUDIT_ALARM, system_actor("audit check"), SERVER, details, outcome=FAILURE
             )
+            post(NoticeKind.AUDIT_ALARM, message, event=fault.event_id)
 
 
 def clear_alarm(message: str) -> None:

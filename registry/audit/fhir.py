@@ -8,7 +8,7 @@ from django.conf import settings
 
 from registry.actors import Kind
 from registry.audit.actions import Action
-from registry.audit.events import SUCCESS
+from registry.audit.events import GOOD_OUTCOMES
 from registry.audit.sentences import sentence
 from registry.audit.tree import leaf_of_event
 from registry.models import Event
@@ -49,7 +49,7 @@ _IP_ADDRESS = "2"
 
 def audit_event(event: Event) -> dict[str, Any]:
     code, display = _TYPES.get(event.action, _SECURITY_ALERT)
-    if event.outcome in (SUCCESS, "active"):
+    if event.outcome in GOOD_OUTCOMES:
         outcome = "0"
     else:
         outcome = "8" if event.action == Action.AUDIT_ALARM else "4"

@@ -16,12 +16,12 @@ from django.utils import timezone
 
 from registry.actors import Kind
 from registry.audit.actions import Action
-from registry.audit.events import SUCCESS
+from registry.audit.events import GOOD_OUTCOMES
 from registry.errors import OperationError
 from registry.models import Event
 from registry.models.events import NOT_A_STAMP, NOT_A_SUCCESS
 
-#: As an outcome: every one but success.
+#: As an outcome: every refusal and failure.
 UNSUCCESSFUL = "unsuccessful"
 #: As an action: every one but token requests, access records and readings of the trail.
 CHANGES = "changes"
@@ -121,8 +121,8 @@ class Filter:
         if person := self.administrator:
             acted = Q(actor_kind=Kind.ADMINISTRATOR.value, actor_id=person)
             indexed.append([acted, Q(subject_id=person)])
-        if self.outcome == SUCCESS:
-            rest.append(Q(outcome=SUCCESS))
+        if self.outcome in GOOD_OUTCOMES:
+            rest.append(Q(outcome=self.outcome))
         elif self.outcome not in ("", UNSUCCESSFUL):
             indexed.append([NOT_A_SUCCESS & Q(outcome=self.outcome)])
         if self.action == Action.CLIENT_STAMP:

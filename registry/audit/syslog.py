@@ -18,6 +18,7 @@ from django.conf import settings
 
 from protocol.transparency.merkle import leaf_hash
 from protocol.transparency.partial import parse_object
+from registry.audit.events import GOOD_OUTCOMES
 from registry.audit.head import read_head
 from registry.audit.retention import archived_count
 from registry.audit.tree import Sealed, Tampered, sealed_rows
@@ -70,7 +71,7 @@ def require_forwarded(position: int) -> None:
 
 def message(position: int, leaf: bytes) -> bytes:
     event = parse_object(leaf, "the event")
-    if event["outcome"] in ("success", "active"):
+    if event["outcome"] in GOOD_OUTCOMES:
         severity = _INFORMATIONAL
     else:
         severity = _ALERT if event["action"] == "audit.alarm" else _WARNING

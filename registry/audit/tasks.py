@@ -5,8 +5,9 @@ from datetime import timedelta
 
 from celery import shared_task
 
-from registry.audit import check, counts, sealer, syslog
+from registry.audit import check, counts, delivery, sealer, syslog
 from registry.audit.tree import Tampered
+from registry.lifecycle import heartbeats
 from registry.models.seal import Job
 
 CHECK_EVERY = timedelta(hours=1)
@@ -16,6 +17,7 @@ SCHEDULE = {
     "audit.forward": 5,
     "audit.record_counts": 30,
     "audit.check": 60,
+    "audit.send_checkpoint": 60,
 }
 
 
@@ -24,6 +26,8 @@ def seal() -> None:
     # Here and below, whoever found the fault has raised the alarm.
     with suppress(Tampered):
         sealer.seal()
+    # An alarm has its own warning. It must not look like a dead worker, or fail readiness.
+    heartbeats.beat(heartbeats.SEALING)
 
 
 @shared_task(name="audit.forward")
@@ -42,3 +46,9 @@ def check_tree() -> None:
     if Job.claim("check", CHECK_EVERY):
         with suppress(Tampered):
             check.check()
+
+
+@shared_task(name="audit.send_checkpoint")
+def send_checkpoint() -> None:
+    with suppress(Tampered):
+        delivery.send_checkpoint()

@@ -8,7 +8,7 @@ from protocol.transparency.leaves import FIELDS, content_of
 
 # Conditions of partial indexes, which a successful stamp need not enter. A query must repeat one.
 NOT_A_STAMP = ~models.Q(action="client.stamp")
-NOT_A_SUCCESS = ~models.Q(outcome="success")
+NOT_A_SUCCESS = ~models.Q(outcome="success") & ~models.Q(outcome="active")
 UNRECORDED = models.Q(count__gt=models.F("recorded"))
 
 

@@ -36,7 +36,7 @@ def matches(wanted, event):
             else wanted.action in ("", event.action)
         )
         and (
-            event.outcome != "success"
+            event.outcome not in ("success", "active")
             if wanted.outcome == UNSUCCESSFUL
             else wanted.outcome in ("", event.outcome)
         )
@@ -54,7 +54,7 @@ def test_every_combination_finds_each_match_once_in_order(installed, monkeypatch
             choose([Action.CLIENT_STAMP, Action.CLIENT_EDIT, Action.AUDIT_READ]),
             NOON + timedelta(seconds=choose(range(12))),
             Actor(Kind.ADMINISTRATOR, choose(["a1", "a2"]), "name", RequestOrigin("r")),
-            outcome=choose(["success", "failure", "suspended"]),
+            outcome=choose(["success", "active", "failure", "suspended"]),
             reason=choose(["", "recall"]),
         )
     newest_first = list(Event.objects.order_by("-time", "-id"))

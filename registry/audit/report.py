@@ -1,0 +1,114 @@
+"""The figures that a reviewer needs about one period."""
+
+import time
+from collections import Counter
+from typing import NamedTuple
+
+from django.db.models import Count, QuerySet, Sum
+
+from registry.audit.actions import Action
+from registry.audit.events import SUCCESS
+from registry.audit.filters import with_action
+from registry.audit.reviews import Period
+from registry.audit.sentences import details_of
+from registry.lifecycle import phases
+from registry.models import Administrator, Client, Event, KeyPhase, Tally
+from registry.models.events import NOT_A_SUCCESS
+
+#: The most events that one section lists. Its counts cover them all.
+LISTED = 50
+#: What departs from the normal course, or overrides it.
+EXCEPTIONS = {
+    Action.AUDIT_ALARM: "Audit alarms and all-clears",
+    Action.AUDIT_RECOVER: "Trails sealed again under a new key",
+    Action.SERVER_RESTORE: "Restores from a backup",
+    Action.CLIENT_SUSPECT_CLONE: "Suspected clones",
+    Action.CLIENT_CLEAR_CLONE: "Clone flags cleared",
+    Action.KEY_EXPIRE: "Keys that expired",
+    Action.KEY_LAPSE: "Keys that lapsed",
+    Action.CLIENT_REPRIEVE: "Lapsed keys let back",
+    Action.CLIENT_REENROLL: "Re-enrolments",
+    Action.CLIENT_SUSPEND: "Suspensions",
+    Action.GROUP_SET_POLICY: "Policy changes",
+    Action.ADMINISTRATOR_LOCK_OUT: "Sign-in lock-outs",
+    Action.ADMINISTRATOR_RESET: "Account resets",
+}
+_ROLE_CHANGES = (
+    Action.ADMINISTRATOR_ADD,
+    Action.ADMINISTRATOR_SET_ROLE,
+    Action.ADMINISTRATOR_DISABLE,
+    Action.ADMINISTRATOR_ENABLE,
+)
+
+
+class Registrar(NamedTuple):
+    id: str
+    name: str
+    devices: int
+
+
+class Report(NamedTuple):
+    registrars: list[Registrar]
+    registrations: list[Event]
+    #: Of devices in service now.
+    keys: dict[KeyPhase, int]
+    exception_counts: dict[Action, int]
+    exceptions: list[Event]
+    #: By outcome, most first.
+    refusals: list[tuple[str, int]]
+    rejections: list[tuple[str, int]]
+    people: list[Administrator]
+    role_changes: list[Event]
+    #: Those whose period overlaps this one.
+    sign_offs: list[Event]
+
+
+def build(period: Period) -> Report:
+    start, end = period.filter.start, period.filter.end
+
+    def during(action: Action) -> QuerySet[Event]:
+        return with_action(action).filter(time__gte=start, time__lt=end)
+
+    registered = during(Action.CLIENT_REGISTER).filter(outcome=SUCCESS)
+    by_person = registered.values_list("actor_id", "actor_name").annotate(devices=Count("*"))
+    counts = {action: count for action in EXCEPTIONS if (count := during(action).count())}
+    refused = Event.objects.filter(NOT_A_SUCCESS, time__gte=start, time__lt=end)
+    # Rejections are told by their own counts, and alarms are not refusals.
+    refusals = Counter(dict(refused.values_list("outcome").annotate(Count("time"))))
+    for action in (Action.SERVER_COUNT_REJECTIONS, Action.AUDIT_ALARM):
+        refusals -= Counter(dict(during(action).values_list("outcome").annotate(Count("time"))))
+    rejected = Tally.objects.filter(kind=Tally.Kind.REJECTION, start__gte=start, start__lt=end)
+    return Report(
+        [Registrar(*row) for row in by_person.order_by("-devices", "actor_name")],
+        _newest([registered]),
+        _keys(),
+        counts,
+        _newest([during(action) for action in counts]),
+        refusals.most_common(),
+        list(rejected.values_list("outcome").annotate(total=Sum("count")).order_by("-total")),
+        list(Administrator.objects.order_by("-is_active", "role", "name")),
+        _newest([during(action) for action in _ROLE_CHANGES]),
+        _sign_offs(period),
+    )
+
+
+def _newest(parts: list[QuerySet[Event]]) -> list[Event]:
+    events = [event for part in parts for event in part.order_by("-time")[:LISTED]]
+    return sorted(events, key=lambda event: event.time, reverse=True)[:LISTED]
+
+
+def _keys() -> dict[KeyPhase, int]:
+    devices = Client.objects.filter(phases.IN_SERVICE).annotate(now=phases.phase(time.time()))
+    counts = dict(devices.values_list("now").annotate(Count("id")))
+    return {phase: counts.get(phase.value, 0) for phase in KeyPhase}
+
+
+def _sign_offs(period: Period) -> list[Event]:
+    first, last = map(str, period)
+    later = with_action(Action.AUDIT_SIGN_OFF).filter(time__gte=period.filter.start)
+    return [
+        event
+        for event in later.order_by("-time")
+        if str(details_of(event).get("first_day")) <= last
+        and str(details_of(event).get("last_day")) >= first
+    ]
