@@ -45,20 +45,30 @@ class Dispatcher:
         return console(environ, start)
 
     def answer_api(self, environ: WSGIEnvironment) -> Reply:
-        started, origin = time.perf_counter(), origin_of(environ)
+        started = time.perf_counter()
         route, reply = api.handle(environ)
-        observe(
-            route, environ["REQUEST_METHOD"], reply.status, time.perf_counter() - started, origin
-        )
-        return Reply(
-            reply.status, [*reply.headers, (REQUEST_ID_HEADER, origin.request_id)], reply.body
-        )
+        return _observed(environ, route, reply, time.perf_counter() - started)
+
+    def answer_checks(self, environs: list[WSGIEnvironment]) -> list[Reply]:
+        started = time.perf_counter()
+        handled = api.handle_checks(environs)
+        seconds = time.perf_counter() - started
+        return [
+            _observed(environ, route, reply, seconds)
+            for environ, (route, reply) in zip(environs, handled, strict=True)
+        ]
 
     @cached_property
     def _console(self) -> WSGIHandler:
         # Made at first use, so that a process can start while the database is down.
         settings.SECRET_KEY = installation.session_secret()
         return WSGIHandler()
+
+
+def _observed(environ: WSGIEnvironment, route: str, reply: Reply, seconds: float) -> Reply:
+    origin = origin_of(environ)
+    observe(route, environ["REQUEST_METHOD"], reply.status, seconds, origin)
+    return Reply(reply.status, [*reply.headers, (REQUEST_ID_HEADER, origin.request_id)], reply.body)
 
 
 def _send(reply: Reply, start_response: StartResponse) -> list[bytes]:

@@ -1,7 +1,7 @@
 """What granian runs: the WSGI application behind an event loop that does all the waiting.
 
-A request gets a thread only once its whole body has come, so slow clients tie up no worker. The
-API and the console have threads of their own, so that sign-ins and exports cannot starve devices.
+A request gets a thread only once its whole body has come, so slow clients tie up no worker. Token
+checks, the rest of the API and the console each have their own threads, so none starves another.
 """
 
 import asyncio
@@ -16,13 +16,16 @@ from typing import IO, Any
 from granian.rsgi import ProtocolClosed, ProtocolError
 
 from protocol.messages import MAX_MESSAGE_SIZE
+from quath_site.batching import Batcher
 from quath_site.wsgi import application
 from registry.api.application import API_PREFIXES
 from registry.api.replies import Reply, problem, too_large
-from registry.api.tokens import GATE_PREFIX
+from registry.api.tokens import GATE_PREFIX, is_check
 from registry.audit.tallies import tallies
+from registry.store.tokens import MAX_LOOKUPS
 
 API_THREADS = 4
+CHECK_THREADS = 2
 CONSOLE_THREADS = 4
 API_BODY_SECONDS = 30
 CONSOLE_BODY_SECONDS = 120
@@ -46,6 +49,8 @@ class Front:
     def __init__(self) -> None:
         self._api = ThreadPoolExecutor(API_THREADS, "api")
         self._console = ThreadPoolExecutor(CONSOLE_THREADS, "console")
+        checkers = ThreadPoolExecutor(CHECK_THREADS, "check")
+        self._checks = Batcher(application.answer_checks, checkers, MAX_LOOKUPS)
 
     async def __rsgi__(self, scope: Any, protocol: Any) -> None:
         environ = _environ(scope)
@@ -58,7 +63,9 @@ class Front:
             reply = await _receive(environ, protocol, MAX_MESSAGE_SIZE, API_BODY_SECONDS)
         else:
             reply = await _receive(environ, protocol, CONSOLE_BODY_LIMIT, CONSOLE_BODY_SECONDS)
-        if reply is None and is_api:
+        if reply is None and is_check(path):
+            reply = await self._checks.submit(environ)
+        elif reply is None and is_api:
             reply = await loop.run_in_executor(self._api, application.answer_api, environ)
         elif reply is None:
             reply = await loop.run_in_executor(self._console, _run_console, environ, protocol, loop)

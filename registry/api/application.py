@@ -1,6 +1,8 @@
 """The API as a WSGI handler with no middleware. When the database fails it says 503."""
 
 import logging
+from collections.abc import Sequence
+from typing import Any
 
 from django.core.exceptions import BadRequest, SuspiciousOperation
 from django.core.handlers.wsgi import WSGIRequest
@@ -11,6 +13,7 @@ from protocol.errors import Contended
 from registry.api import tokens
 from registry.api.replies import NOT_FOUND, UNAVAILABLE, Reply, problem
 from registry.errors import MasterKeyError
+from registry.store.tokens import Lookup, look_up
 
 API_PREFIXES = ("/api/", "/healthz", "/readyz", "/metrics")
 
@@ -19,11 +22,13 @@ logger = logging.getLogger(__name__)
 
 def handle(environ: tokens.Environ) -> tuple[str, Reply]:
     """The route's name, and its reply."""
-    name = "unknown"
+    path, name = environ["PATH_INFO"], "unknown"
+    if tokens.is_check(path):
+        return handle_checks([environ])[0]
     try:
-        if lean := tokens.route(environ["PATH_INFO"]):
-            name, view = lean
-            return name, view(environ)
+        if path == tokens.REVOKE_PATH:
+            name = "revoke"
+            return name, tokens.revoke(environ)
         # No view here reads it, and Django's parser fails on some values.
         environ.pop("CONTENT_TYPE", None)
         request = WSGIRequest(environ)
@@ -33,16 +38,44 @@ def handle(environ: tokens.Environ) -> tuple[str, Reply]:
         if hasattr(response, "render"):
             response.render()
         return name, Reply(response.status_code, list(response.items()), response.content)
-    except Resolver404:
-        return name, NOT_FOUND
-    except (BadRequest, SuspiciousOperation):
-        return name, problem(400, "The request is malformed.")
-    except (Error, Contended, MasterKeyError) as error:
+    except Exception as error:
+        return name, _failure(name, error)
+
+
+def handle_checks(environs: Sequence[tokens.Environ]) -> list[tuple[str, Reply]]:
+    """Several token checks, with one query between them. Each succeeds or fails by itself."""
+    views = [tokens.check_view(environ) for environ in environs]
+    replies = [UNAVAILABLE] * len(views)
+
+    def advance(index: int, found: Any) -> Lookup | None:
+        name, view = views[index]
+        try:
+            return view.send(found)
+        except StopIteration as done:
+            replies[index] = done.value
+        except Exception as error:
+            replies[index] = _failure(name, error)
+        return None
+
+    lookups = {index: lookup for index in range(len(views)) if (lookup := advance(index, None))}
+    try:
+        for index, found in zip(lookups, look_up(list(lookups.values())), strict=True):
+            advance(index, found)
+    except Exception as error:
+        _failure("a token check", error)
+    return [(name, reply) for (name, _), reply in zip(views, replies, strict=True)]
+
+
+def _failure(name: str, error: Exception) -> Reply:
+    if isinstance(error, Resolver404):
+        return NOT_FOUND
+    if isinstance(error, BadRequest | SuspiciousOperation):
+        return problem(400, "The request is malformed.")
+    if isinstance(error, Error | Contended | MasterKeyError):
         # The first line only: a driver's further lines can quote the values of a row.
         logger.error("%s is unavailable: %s", name, str(error).partition("\n")[0])
         if not connection.in_atomic_block:
             connection.close()
-        return name, UNAVAILABLE
-    except Exception:
-        logger.exception("%s failed", name)
-        return name, problem(500, "The server failed. Its log has the cause.")
+        return UNAVAILABLE
+    logger.error("%s failed", name, exc_info=error)
+    return problem(500, "The server failed. Its log has the cause.")

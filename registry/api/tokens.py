@@ -2,7 +2,6 @@
 
 import binascii
 import re
-from collections.abc import Callable
 from typing import Any
 from urllib.parse import unquote, unquote_plus
 
@@ -11,9 +10,12 @@ from registry.api.bodies import read_body
 from registry.api.replies import NO_STORE, Reply, json_reply, not_allowed, problem, too_large
 from registry.operations import tokens
 from registry.origins import origin_of
+from registry.store.tokens import Checking
 
 Environ = dict[str, Any]
 
+INTROSPECT_PATH = "/api/v1/introspect"
+REVOKE_PATH = "/api/v1/revoke"
 GATE_PREFIX = "/api/v1/gate/"
 MAX_FORM_SIZE = 16 * 1024
 
@@ -28,16 +30,18 @@ _BAD_SERVICE = json_reply(
 _DOT_SEGMENT = re.compile(r"(^|[/\\])\.\.?($|[/\\;])")
 
 
-def route(path: str) -> tuple[str, Callable[[Environ], Reply]] | None:
-    """The name and the view of the route that serves `path`, if one here does."""
-    if path == "/api/v1/introspect":
-        return "introspect", introspect
-    if path.startswith(GATE_PREFIX):
-        return "gate", gate
-    return ("revoke", revoke) if path == "/api/v1/revoke" else None
+def is_check(path: str) -> bool:
+    return path == INTROSPECT_PATH or path.startswith(GATE_PREFIX)
 
 
-def introspect(environ: Environ) -> Reply:
+def check_view(environ: Environ) -> tuple[str, Checking[Reply]]:
+    """The route's name and its view, for a path that `is_check`."""
+    if environ["PATH_INFO"] == INTROSPECT_PATH:
+        return "introspect", introspect(environ)
+    return "gate", gate(environ)
+
+
+def introspect(environ: Environ) -> Checking[Reply]:
     """RFC 7662."""
     if environ["REQUEST_METHOD"] != "POST":
         return not_allowed("POST")
@@ -45,7 +49,7 @@ def introspect(environ: Environ) -> Reply:
         return too_large(MAX_FORM_SIZE)
     texts = _token_fields(body)
     text = texts[0] if len(texts) == 1 else ""
-    verdict = tokens.introspect(text, *_basic_credentials(environ), origin_of(environ))
+    verdict = yield from tokens.introspect(text, *_basic_credentials(environ), origin_of(environ))
     if verdict is None:
         return _BAD_SERVICE
     if len(texts) != 1:
@@ -67,7 +71,7 @@ def introspect(environ: Environ) -> Reply:
     )
 
 
-def gate(environ: Environ) -> Reply:
+def gate(environ: Environ) -> Checking[Reply]:
     """For a proxy's authorisation subrequest. Errors are those of RFC 6750."""
     path = environ["PATH_INFO"][len(GATE_PREFIX) :]
     # Decoded once more, as a proxy on the way may do.
@@ -81,7 +85,7 @@ def gate(environ: Environ) -> Reply:
     text = _credentials(environ, "bearer")
     if text is None:
         return problem(401, "A bearer token is required.", _challenge())
-    verdict, allowed = tokens.pass_gate(text, required, origin_of(environ))
+    verdict, allowed = yield from tokens.pass_gate(text, required, origin_of(environ))
     if allowed:
         device, scope = str(verdict.client_id), " ".join(verdict.scopes)
         return Reply(200, [("Quath-Device-Id", device), ("Quath-Scope", scope), NO_STORE])

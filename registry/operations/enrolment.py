@@ -53,12 +53,16 @@ def clean_description(description: Description) -> Description:
 
 
 def register(
-    actor: Actor, signer: Signer, description: Description, suite: Suite | None = None
+    actor: Actor,
+    signer: Signer,
+    description: Description,
+    suite: Suite | None = None,
+    client_id: UUID | None = None,
 ) -> Credential:
     """The credential holds the only copy of the device's private key."""
     actor.require(Capability.MANAGE_DEVICES)
     key = PrivateKey.generate(require_enabled(suite or default_suite()))
-    request = Register.signed(uuid4(), key, *signer)
+    request = Register.signed(client_id or uuid4(), key, *signer)
     return _deliver(actor, request, key, clean_description(description), "")
 
 

@@ -4,12 +4,13 @@ import hashlib
 import hmac
 import re
 import time
+from typing import cast
 
 from django.db import transaction
 
 from protocol.errors import Malformed
-from protocol.server.check import Verdict, check_token, token_hash
-from protocol.server.store import FindToken
+from protocol.server.check import Verdict, check_machine, token_hash
+from protocol.server.store import FindToken, ResolveScopes
 from protocol.tokens import Token as BearerToken
 from registry.actors import Actor, Kind
 from registry.audit.actions import Action
@@ -17,7 +18,8 @@ from registry.audit.events import Subject, record, subject_of
 from registry.audit.tallies import tallies
 from registry.models import Token
 from registry.origins import RequestOrigin
-from registry.store.tokens import DatabaseTokenStore, ServiceRow
+from registry.store.resolvers import resolve_scopes
+from registry.store.tokens import Checking, Found, Lookup, ServiceRow
 
 GATE = "gate"
 _SERVICE_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -28,27 +30,31 @@ def hash_service_secret(secret: str) -> bytes:
     return hashlib.sha3_256(secret.encode()).digest()
 
 
-def introspect(text: str, service_id: str, secret: str, origin: RequestOrigin) -> Verdict | None:
+def introspect(
+    text: str, service_id: str, secret: str, origin: RequestOrigin
+) -> Checking[Verdict | None]:
     """None if the service's credentials are wrong."""
     now = time.time()
     known_form = _SERVICE_ID.fullmatch(service_id)
-    store = DatabaseTokenStore(service_id.replace("-", "") if known_form else None)
-    verdict = _check(store, text, now)
-    if store.service is None or not _is_secret_of(store.service, secret, now):
+    verdict, found = yield from _check(
+        text, service_id.replace("-", "") if known_form else None, now
+    )
+    if found.service is None or not _is_secret_of(found.service, secret, now):
         tallies.count_rejection(origin.source, "introspect", "bad_credentials")
         return None
-    caller = Actor(Kind.SERVICE, service_id, store.service.name, origin)
-    _note_use(store, verdict, caller, "introspect", verdict.status.value)
+    caller = Actor(Kind.SERVICE, service_id, found.service.name, origin)
+    _note_use(found, verdict, caller, "introspect", str(verdict.status))
     return verdict
 
 
-def pass_gate(text: str, required: list[str], origin: RequestOrigin) -> tuple[Verdict, bool]:
+def pass_gate(
+    text: str, required: list[str], origin: RequestOrigin
+) -> Checking[tuple[Verdict, bool]]:
     """The verdict, and whether the token is good for all the required scopes."""
-    store = DatabaseTokenStore()
-    verdict = _check(store, text, time.time())
+    verdict, found = yield from _check(text, None, time.time())
     allowed = verdict.active and all(scope in verdict.scopes for scope in required)
-    outcome = "insufficient_scope" if verdict.active and not allowed else verdict.status.value
-    _note_use(store, verdict, Actor(Kind.SERVICE, GATE, GATE, origin), GATE, outcome)
+    outcome = "insufficient_scope" if verdict.active and not allowed else str(verdict.status)
+    _note_use(found, verdict, Actor(Kind.SERVICE, GATE, GATE, origin), GATE, outcome)
     return verdict, allowed
 
 
@@ -69,12 +75,18 @@ def revoke_as_holder(text: str, origin: RequestOrigin) -> None:
             record(Action.TOKEN_REVOKE, holder, subject, {"token": token.pk})
 
 
-def _check(store: DatabaseTokenStore, text: str, now: float) -> Verdict:
-    verdict = check_token(store, text, now)
-    if not store.has_read:
-        # Junk needs no query, but the service's credentials do.
-        store.find_token(FindToken(b"", None))
-    return verdict
+def _check(text: str, service_id: str | None, now: float) -> Checking[tuple[Verdict, Found]]:
+    """Drives the protocol's own machine."""
+    machine = check_machine(now)
+    machine.recv(text)
+    work = machine.poll_transmit()
+    if isinstance(work, FindToken):
+        found = yield Lookup(work.token_hash, work.code, service_id)
+        machine.recv(found.token)
+    else:
+        # Junk needs no lookup, but the service's credentials do.
+        found = yield Lookup(b"", None, service_id)
+    return machine.run(lambda work: resolve_scopes(cast(ResolveScopes, work))), found
 
 
 def _is_secret_of(service: ServiceRow, secret: str, now: float) -> bool:
@@ -85,15 +97,13 @@ def _is_secret_of(service: ServiceRow, secret: str, now: float) -> bool:
     return overlapping and hmac.compare_digest(digest, service.old_secret_hash or b"")
 
 
-def _note_use(
-    store: DatabaseTokenStore, verdict: Verdict, caller: Actor, route: str, outcome: str
-) -> None:
+def _note_use(found: Found, verdict: Verdict, caller: Actor, route: str, outcome: str) -> None:
     if verdict.client_id is None:
         tallies.count_rejection(caller.origin.source, route, outcome)
         return
     client_id = str(verdict.client_id)
     # A dead token is no use of anything, and whoever found one could fill the disk with events.
-    if store.audited_name is not None and (verdict.active or route != GATE):
-        subject = Subject(Kind.CLIENT, client_id, store.audited_name)
+    if found.audited_name is not None and (verdict.active or route != GATE):
+        subject = Subject(Kind.CLIENT, client_id, found.audited_name)
         record(Action.TOKEN_CHECK, caller, subject, {"scopes": verdict.scopes}, outcome=outcome)
     tallies.count_check(client_id, caller.id, outcome)

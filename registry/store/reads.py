@@ -54,8 +54,8 @@ class ClientRow(NamedTuple):
 def read_client(
     client_id: UUID, suite: Suite, preview_hash: bytes | None = None, code: str | None = None
 ) -> ClientRow | None:
-    row = _CLIENT.read(client_id.hex, preview_hash, code, suite.id)
-    if row is None:
+    rows = _CLIENT.read(client_id.hex, preview_hash, code, suite.id)
+    if not rows:
         return None
     # fmt: off
     (
@@ -63,7 +63,7 @@ def read_client(
         claimed, state, protocol_time, reenrolments, cycle_ordered, wanted_suite, reprieved_until,
         token_epoch, stamp_minute, stamps_in_minute, version, preview_seen, scopes,
         server_fingerprint, token_lifetime, key_lifetime, first_cycle, grace, window, rate,
-    ) = row
+    ) = rows[0]
     # fmt: on
     client = ClientRecord(
         client_id,

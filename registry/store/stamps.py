@@ -70,9 +70,9 @@ def commit_stamp(work: Commit, key_id: int, event: Entry, now: float) -> bool:
     row = (*event, event_tag(content_of(time, event)))
     database = connections[DEFAULT_DB_ALIAS]
     if database.vendor == "postgresql":
-        return _ALL_AT_ONCE.run(*advance, *token, time.isoformat(), *row) is not None
+        return bool(_ALL_AT_ONCE.run(*advance, *token, time.isoformat(), *row))
     with transaction.atomic():
-        if _ADVANCE_ALONE.run(*advance) is None:
+        if not _ADVANCE_ALONE.run(*advance):
             return False
         if work.token:
             _TOKEN_ALONE.run(*token)

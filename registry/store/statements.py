@@ -18,8 +18,8 @@ class Statement:
         self._sql = sql
         self._sqlite_sql = re.sub(r"\$(\d+)::\w+", r"?\1", sql)
 
-    def read(self, *parameters: object) -> Row | None:
-        """The first row. A connection that died while idle is replaced, unseen by the caller."""
+    def read(self, *parameters: object) -> list[Row]:
+        """A connection that died while idle is replaced, unseen by the caller."""
         try:
             return self.run(*parameters)
         except (InterfaceError, OperationalError):
@@ -29,12 +29,13 @@ class Statement:
             database.close()
             return self.run(*parameters)
 
-    def run(self, *parameters: object) -> Row | None:
-        """The first row of a statement that must not be tried twice."""
+    def run(self, *parameters: object) -> list[Row]:
+        """For a statement that must not be tried twice."""
         database = connections[DEFAULT_DB_ALIAS]
         if database.connection is None:
             database.ensure_connection()
         raw = database.connection
+        rows: list[Row]
         with database.wrap_database_errors:
             if database.vendor == "sqlite":
                 rows = raw.execute(self._sqlite_sql, parameters).fetchall()
@@ -43,4 +44,4 @@ class Statement:
                 rows = psycopg.RawCursor(raw).execute(self._sql, parameters).fetchall()
             else:
                 rows = run_prepared(raw, self._sql, parameters)
-        return rows[0] if rows else None
+        return rows

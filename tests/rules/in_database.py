@@ -1,7 +1,7 @@
 import sys
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from unittest import mock
 from uuid import uuid4
 
@@ -13,7 +13,8 @@ from registry.models import DEFAULT_GROUP, Administrator, Client, Group, Permiss
 from registry.operations import administrators, devices, permissions, tokens
 from registry.operations.server_keys import rotate
 from registry.store.database import DatabaseStore
-from registry.store.tokens import DatabaseTokenStore
+from registry.store.resolvers import resolve_scopes
+from registry.store.tokens import Lookup, look_up
 from tests.adversary.effort import LONG
 from tests.rules.server import Server
 
@@ -29,7 +30,10 @@ class DatabaseServer(Server):
         return DatabaseStore(suite, self.now, self.operator.origin)
 
     def token_store(self):
-        return DatabaseTokenStore()
+        return SimpleNamespace(
+            find_token=lambda work: look_up([Lookup(work.token_hash, work.code, None)])[0].token,
+            resolve_scopes=resolve_scopes,
+        )
 
     def add_administrator(self, key):
         return administrators.add_key_holder(self.operator, f"registrar-{uuid4().hex}", key).id
