@@ -1,7 +1,7 @@
 """Secrets in the database, sealed under a master key that is kept outside it.
 
 The master key's text is `quath-master-1:` and 32 bytes in base64url. During a rotation there are
-several, one a line: the first seals, and any opens.
+several, one a line: any opens, and the rotation moves every secret to the first.
 A sealed value is `0x01 ‖ key ID (8) ‖ nonce (12) ‖ AES-256-GCM`, bound to the secret's name.
 """
 
@@ -12,12 +12,15 @@ import secrets
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from django.conf import settings
+from django.db import transaction
+from django.db.models import F
 
 from protocol.encoding import to_base64url
 from registry.errors import MasterKeyError
 from registry.models import Secret
 
 KEY_PREFIX = "quath-master-1:"
+_ANCHOR = "vault"
 _VERSION = b"\x01"
 _HEADER_SIZE, _NONCE_SIZE = 9, 12
 
@@ -60,14 +63,18 @@ def header_of(master_key: bytes) -> bytes:
     return _VERSION + hashlib.sha3_256(b"quath master key ID" + master_key).digest()[:8]
 
 
+def key_id(master_key: bytes) -> str:
+    """Names a key without giving it away."""
+    return header_of(master_key)[1:].hex()
+
+
 def seal(name: str, value: bytes, master_key: bytes) -> bytes:
     header, nonce = header_of(master_key), secrets.token_bytes(_NONCE_SIZE)
     return header + nonce + AESGCM(master_key).encrypt(nonce, value, header + name.encode())
 
 
-def unseal(secret: Secret, keys: list[bytes]) -> bytes:
-    sealed = bytes(secret.sealed)
-    header, rest = sealed[:_HEADER_SIZE], sealed[_HEADER_SIZE:]
+def _key_of(secret: Secret, keys: list[bytes]) -> bytes:
+    header = bytes(secret.sealed)[:_HEADER_SIZE]
     if header[:1] != _VERSION:
         raise MasterKeyError(f"The secret {secret.name} was sealed by a newer version of Quath.")
     key = next((key for key in keys if header_of(key) == header), None)
@@ -76,6 +83,12 @@ def unseal(secret: Secret, keys: list[bytes]) -> bytes:
             "This is the wrong master key for this database. Supply the one that the "
             "installation was made with, in QUATH_MASTER_KEY_FILE or QUATH_HOME/master.key."
         )
+    return key
+
+
+def unseal(secret: Secret, keys: list[bytes]) -> bytes:
+    key, sealed = _key_of(secret, keys), bytes(secret.sealed)
+    header, rest = sealed[:_HEADER_SIZE], sealed[_HEADER_SIZE:]
     try:
         nonce, ciphertext = rest[:_NONCE_SIZE], rest[_NONCE_SIZE:]
         return AESGCM(key).decrypt(nonce, ciphertext, header + secret.name.encode())
@@ -84,13 +97,43 @@ def unseal(secret: Secret, keys: list[bytes]) -> bytes:
 
 
 def put(name: str, value: bytes) -> None:
-    Secret(name, seal(name, value, master_keys()[0])).save()
+    """Under the key that seals the rest, which need not be this process's first."""
+    with transaction.atomic():
+        anchor, keys = _hold_anchor(), master_keys()
+        Secret(name, seal(name, value, _key_of(anchor, keys))).save()
 
 
 def get(name: str) -> bytes:
     """Raises `Secret.DoesNotExist` for a name that was never put, or was discarded."""
-    return unseal(Secret.objects.get(name=name), master_keys())
+    try:
+        return unseal(Secret.objects.get(name=name), master_keys())
+    except MasterKeyError:
+        # A rotation may have finished between the two reads.
+        return unseal(Secret.objects.get(name=name), master_keys())
 
 
 def discard(name: str) -> None:
-    Secret.objects.filter(name=name).delete()
+    with transaction.atomic():
+        _hold_anchor()
+        Secret.objects.filter(name=name).delete()
+
+
+def reseal(keys: list[bytes]) -> int:
+    """Put every secret under the first key, all or none. Returns how many were not yet."""
+    with transaction.atomic():
+        _hold_anchor()
+        header = header_of(keys[0])
+        stale = [one for one in Secret.objects.all() if bytes(one.sealed)[:_HEADER_SIZE] != header]
+        for secret in stale:
+            secret.sealed = seal(secret.name, unseal(secret, keys), keys[0])
+            secret.save(force_update=True)
+    return len(stale)
+
+
+def _hold_anchor() -> Secret:
+    """Writers take turns on this row, so none can seal under a key that has just been retired."""
+    anchor = Secret.objects.filter(name=_ANCHOR)
+    if anchor.update(sealed=F("sealed")):
+        return anchor.get()
+    sealed = seal(_ANCHOR, b"", master_keys()[0])
+    return Secret.objects.create(name=_ANCHOR, sealed=sealed)

@@ -8,6 +8,7 @@ from protocol.messages import Cycle, Deregister, Stamp
 from protocol.refusals import Reason
 from protocol.server.store import NoteRefusal
 from registry.audit.events import Entry
+from registry.lifecycle import clones
 from registry.models import Client, SeenRefusal
 
 
@@ -32,4 +33,7 @@ def note_refusal(work: NoteRefusal, key_id: int | None, event: Entry, now: float
             Client.objects.filter(id=request.client_id).update(
                 last_refusal=work.reason, last_refusal_at=now
             )
+        elif isinstance(request, Stamp) and work.client and key_id is not None:
+            sent, current = request.preview.protocol_time, work.client.protocol_time
+            clones.note_wrong_time(request.client_id, key_id, sent, current, now)
     return True

@@ -1,0 +1,15 @@
+from typing import Any
+
+from registry.actors import Actor
+from registry.lifecycle import delivery, sweeps
+from registry.management.base import QuathCommand
+
+
+class Command(QuathCommand):
+    help = "Run the sweeps once, as the worker does: age keys, purge tokens and send notices."
+
+    def run(self, actor: Actor, **options: Any) -> object:
+        done = sweeps.sweep()
+        for sender in delivery.start_senders():
+            sender.join(delivery.CLAIM.total_seconds())
+        return done
