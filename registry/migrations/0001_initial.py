@@ -53,6 +53,116 @@ class Migration(migrations.Migration):
             ],
         ),
         migrations.CreateModel(
+            name="Client",
+            fields=[
+                ("id", models.UUIDField(editable=False, primary_key=True, serialize=False)),
+                ("name", models.CharField(db_index=True, max_length=200)),
+                ("serial", models.CharField(blank=True, max_length=200)),
+                ("model", models.CharField(blank=True, max_length=200)),
+                ("location", models.CharField(blank=True, max_length=200)),
+                ("registered_at", models.DateTimeField(default=django.utils.timezone.now)),
+                (
+                    "state",
+                    models.CharField(
+                        choices=[
+                            ("active", "Active"),
+                            ("suspended", "Suspended"),
+                            ("deregistered", "Deregistered"),
+                        ],
+                        default="active",
+                        max_length=12,
+                    ),
+                ),
+                (
+                    "suite",
+                    models.PositiveSmallIntegerField(
+                        choices=[
+                            (1, "ml-dsa-44"),
+                            (3, "ml-dsa-65"),
+                            (5, "ml-dsa-87"),
+                            (17, "slh-dsa-128s"),
+                            (33, "slh-dsa-128f"),
+                            (35, "slh-dsa-192f"),
+                            (37, "slh-dsa-256f"),
+                        ]
+                    ),
+                ),
+                ("key_origin", models.CharField(max_length=8)),
+                ("key_installed_at", registry.models.fields.UnixTimeField()),
+                ("key_share", models.FloatField()),
+                ("claimed", models.BooleanField(default=False)),
+                ("protocol_time", models.PositiveBigIntegerField(default=0)),
+                ("reenrolments", models.PositiveBigIntegerField(default=0)),
+                ("cycle_ordered", models.BooleanField(default=False)),
+                (
+                    "wanted_suite",
+                    models.PositiveSmallIntegerField(
+                        choices=[
+                            (1, "ml-dsa-44"),
+                            (3, "ml-dsa-65"),
+                            (5, "ml-dsa-87"),
+                            (17, "slh-dsa-128s"),
+                            (33, "slh-dsa-128f"),
+                            (35, "slh-dsa-192f"),
+                            (37, "slh-dsa-256f"),
+                        ],
+                        null=True,
+                    ),
+                ),
+                ("reprieved_until", registry.models.fields.UnixTimeField(null=True)),
+                ("token_epoch", models.PositiveBigIntegerField(default=0)),
+                ("stamp_minute", models.BigIntegerField(default=0)),
+                ("stamps_in_minute", models.PositiveIntegerField(default=0)),
+                ("version", models.PositiveBigIntegerField(default=0)),
+                (
+                    "key_phase",
+                    models.CharField(
+                        choices=[
+                            ("fresh", "Fresh"),
+                            ("due", "Due"),
+                            ("expired", "Expired"),
+                            ("lapsed", "Lapsed"),
+                        ],
+                        default="fresh",
+                        max_length=8,
+                    ),
+                ),
+                ("last_contact_at", registry.models.fields.UnixTimeField(null=True)),
+                (
+                    "last_refusal",
+                    models.PositiveSmallIntegerField(
+                        choices=[
+                            (1, "WRONG_TIME"),
+                            (2, "CYCLE_REQUIRED"),
+                            (3, "PERMISSION_DENIED"),
+                            (4, "SUSPENDED"),
+                            (5, "DEREGISTERED"),
+                            (6, "ID_TAKEN"),
+                            (7, "KEY_REUSED"),
+                            (8, "SUITE_TOO_WEAK"),
+                            (9, "KEY_LAPSED"),
+                            (10, "BAD_FIELD"),
+                            (11, "TOO_FAST"),
+                        ],
+                        null=True,
+                    ),
+                ),
+                ("last_refusal_at", registry.models.fields.UnixTimeField(null=True)),
+                ("clone_suspected_at", registry.models.fields.UnixTimeField(null=True)),
+                (
+                    "registered_by",
+                    models.ForeignKey(
+                        on_delete=django.db.models.deletion.PROTECT,
+                        related_name="clients",
+                        to=settings.AUTH_USER_MODEL,
+                    ),
+                ),
+            ],
+            options={
+                "verbose_name": "device",
+            },
+        ),
+        migrations.CreateModel(
             name="Channel",
             fields=[
                 (
@@ -259,6 +369,46 @@ class Migration(migrations.Migration):
             ],
         ),
         migrations.CreateModel(
+            name="Hold",
+            fields=[
+                (
+                    "client",
+                    models.OneToOneField(
+                        on_delete=django.db.models.deletion.PROTECT,
+                        primary_key=True,
+                        related_name="hold",
+                        serialize=False,
+                        to="registry.client",
+                    ),
+                ),
+                ("restored_at", registry.models.fields.UnixTimeField()),
+                (
+                    "doubt",
+                    models.CharField(
+                        blank=True,
+                        choices=[
+                            ("", "Nothing is known against it."),
+                            (
+                                "may_have_cycled",
+                                "Its key was due to be replaced. If it was, re-enrol.",
+                            ),
+                            ("suspended", "It was suspended after the backup."),
+                            (
+                                "deregistered",
+                                "It was deregistered after the backup. Deregister it again.",
+                            ),
+                            (
+                                "reenrolled",
+                                "It was re-enrolled after the backup. Re-enrol it again.",
+                            ),
+                        ],
+                        max_length=16,
+                    ),
+                ),
+                ("mark", models.BigIntegerField()),
+            ],
+        ),
+        migrations.CreateModel(
             name="CloneWatch",
             fields=[
                 (
@@ -275,6 +425,24 @@ class Migration(migrations.Migration):
                 ("told_at", models.FloatField()),
                 ("score", models.PositiveIntegerField(default=0)),
             ],
+        ),
+        migrations.AddField(
+            model_name="client",
+            name="key",
+            field=models.OneToOneField(
+                on_delete=django.db.models.deletion.PROTECT, related_name="+", to="registry.key"
+            ),
+        ),
+        migrations.AddField(
+            model_name="client",
+            name="previous_key",
+            field=models.ForeignKey(
+                db_index=False,
+                null=True,
+                on_delete=django.db.models.deletion.PROTECT,
+                related_name="+",
+                to="registry.key",
+            ),
         ),
         migrations.AddField(
             model_name="administrator",
@@ -347,141 +515,14 @@ class Migration(migrations.Migration):
                 ],
             },
         ),
-        migrations.CreateModel(
-            name="Client",
-            fields=[
-                ("id", models.UUIDField(editable=False, primary_key=True, serialize=False)),
-                ("name", models.CharField(db_index=True, max_length=200)),
-                ("serial", models.CharField(blank=True, max_length=200)),
-                ("model", models.CharField(blank=True, max_length=200)),
-                ("location", models.CharField(blank=True, max_length=200)),
-                ("registered_at", models.DateTimeField(default=django.utils.timezone.now)),
-                (
-                    "state",
-                    models.CharField(
-                        choices=[
-                            ("active", "Active"),
-                            ("suspended", "Suspended"),
-                            ("deregistered", "Deregistered"),
-                        ],
-                        default="active",
-                        max_length=12,
-                    ),
-                ),
-                (
-                    "suite",
-                    models.PositiveSmallIntegerField(
-                        choices=[
-                            (1, "ml-dsa-44"),
-                            (3, "ml-dsa-65"),
-                            (5, "ml-dsa-87"),
-                            (17, "slh-dsa-128s"),
-                            (33, "slh-dsa-128f"),
-                            (35, "slh-dsa-192f"),
-                            (37, "slh-dsa-256f"),
-                        ]
-                    ),
-                ),
-                ("key_origin", models.CharField(max_length=8)),
-                ("key_installed_at", registry.models.fields.UnixTimeField()),
-                ("key_share", models.FloatField()),
-                ("claimed", models.BooleanField(default=False)),
-                ("protocol_time", models.PositiveBigIntegerField(default=0)),
-                ("reenrolments", models.PositiveBigIntegerField(default=0)),
-                ("cycle_ordered", models.BooleanField(default=False)),
-                (
-                    "wanted_suite",
-                    models.PositiveSmallIntegerField(
-                        choices=[
-                            (1, "ml-dsa-44"),
-                            (3, "ml-dsa-65"),
-                            (5, "ml-dsa-87"),
-                            (17, "slh-dsa-128s"),
-                            (33, "slh-dsa-128f"),
-                            (35, "slh-dsa-192f"),
-                            (37, "slh-dsa-256f"),
-                        ],
-                        null=True,
-                    ),
-                ),
-                ("reprieved_until", registry.models.fields.UnixTimeField(null=True)),
-                ("token_epoch", models.PositiveBigIntegerField(default=0)),
-                ("stamp_minute", models.BigIntegerField(default=0)),
-                ("stamps_in_minute", models.PositiveIntegerField(default=0)),
-                ("version", models.PositiveBigIntegerField(default=0)),
-                (
-                    "key_phase",
-                    models.CharField(
-                        choices=[
-                            ("fresh", "Fresh"),
-                            ("due", "Due"),
-                            ("expired", "Expired"),
-                            ("lapsed", "Lapsed"),
-                        ],
-                        default="fresh",
-                        max_length=8,
-                    ),
-                ),
-                ("last_contact_at", registry.models.fields.UnixTimeField(null=True)),
-                (
-                    "last_refusal",
-                    models.PositiveSmallIntegerField(
-                        choices=[
-                            (1, "WRONG_TIME"),
-                            (2, "CYCLE_REQUIRED"),
-                            (3, "PERMISSION_DENIED"),
-                            (4, "SUSPENDED"),
-                            (5, "DEREGISTERED"),
-                            (6, "ID_TAKEN"),
-                            (7, "KEY_REUSED"),
-                            (8, "SUITE_TOO_WEAK"),
-                            (9, "KEY_LAPSED"),
-                            (10, "BAD_FIELD"),
-                            (11, "TOO_FAST"),
-                        ],
-                        null=True,
-                    ),
-                ),
-                ("last_refusal_at", registry.models.fields.UnixTimeField(null=True)),
-                ("clone_suspected_at", registry.models.fields.UnixTimeField(null=True)),
-                (
-                    "registered_by",
-                    models.ForeignKey(
-                        on_delete=django.db.models.deletion.PROTECT,
-                        related_name="clients",
-                        to=settings.AUTH_USER_MODEL,
-                    ),
-                ),
-                (
-                    "key",
-                    models.OneToOneField(
-                        on_delete=django.db.models.deletion.PROTECT,
-                        related_name="+",
-                        to="registry.key",
-                    ),
-                ),
-                (
-                    "previous_key",
-                    models.ForeignKey(
-                        db_index=False,
-                        null=True,
-                        on_delete=django.db.models.deletion.PROTECT,
-                        related_name="+",
-                        to="registry.key",
-                    ),
-                ),
-                (
-                    "group",
-                    models.ForeignKey(
-                        on_delete=django.db.models.deletion.PROTECT,
-                        related_name="clients",
-                        to="registry.group",
-                    ),
-                ),
-            ],
-            options={
-                "verbose_name": "device",
-            },
+        migrations.AddField(
+            model_name="client",
+            name="group",
+            field=models.ForeignKey(
+                on_delete=django.db.models.deletion.PROTECT,
+                related_name="clients",
+                to="registry.group",
+            ),
         ),
         migrations.AddField(
             model_name="key",
