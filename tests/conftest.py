@@ -16,7 +16,12 @@ from registry.store.changes import Description
 from tests.support.messages import RawDevice
 from tests.support.server import installation
 
-pytest_plugins = ["tests.support.browser", "tests.support.flush", "tests.support.people"]
+pytest_plugins = [
+    "tests.support.browser",
+    "tests.support.flush",
+    "tests.support.people",
+    "tests.support.skips",
+]
 
 
 @pytest.fixture
