@@ -399,7 +399,7 @@ class Migration(migrations.Migration):
                             ),
                             (
                                 "reenrolled",
-                                "It was re-enrolled after the backup. Re-enrol it again.",
+                                "It was re-enrolled after the backup. Resume it if that was meant.",
                             ),
                         ],
                         max_length=16,
