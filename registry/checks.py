@@ -13,7 +13,11 @@ from django.utils.module_loading import import_string
 from protocol.server.records import State
 from protocol.suites import SUITES_BY_ID
 from registry.accounts.addresses import is_local
-from registry.models import Client
+from registry.audit.actions import Action
+from registry.audit.head import node_lock, read_head, require_no_rollback
+from registry.audit.tree import Tampered
+from registry.models import Client, Event
+from registry.models.events import NOT_A_STAMP
 
 TAG = "quath"
 Findings = Iterator[checks.CheckMessage]
@@ -106,4 +110,33 @@ def _disabled_suites() -> Findings:
             f"{name} is disabled, so the devices that use it ({count}) cannot get tokens.",
             hint=f"Add {name} to QUATH_SUITES until they have cycled to another suite.",
             id="quath.W006",
+        )
+
+
+@_check(reads_database=True)
+def _rollback() -> Findings:
+    try:
+        with node_lock():
+            require_no_rollback(read_head())
+    except Tampered:
+        yield checks.Warning(
+            "The audit trail does not continue this node's last checkpoint. If the database has "
+            "gone back in time, revoked tokens and suspended devices are accepted again.",
+            hint="After a restore, stop Quath and run `quath after_restore`. "
+            "Otherwise run `quath audit_check`.",
+            id="quath.W007",
+        )
+
+
+@_check(reads_database=True)
+def _backup() -> Findings:
+    actions = (Action.SERVER_BACK_UP, Action.SERVER_ROTATE_KEY)
+    events = Event.objects.filter(NOT_A_STAMP, action__in=actions).order_by("-time")
+    last = events.values_list("action", flat=True).first()
+    # PostgreSQL's own backups leave no event.
+    if connection.vendor == "sqlite" and last == Action.SERVER_ROTATE_KEY:
+        yield checks.Warning(
+            "The server's keys are newer than any backup. Losing them would strand every device.",
+            hint="Run `quath backup FILE`.",
+            id="quath.W008",
         )

@@ -24,6 +24,8 @@ from registry.audit.actions import Action
 from registry.audit.events import SERVER, record
 from registry.errors import OperationError
 from registry.management.base import QuathCommand
+from registry.monitoring import counters
+from registry.restoring.in_use import home_in_use
 
 MAX_WORKERS = 64
 _BACKGROUND = {"worker": background.run_worker, "beat": background.run_beat}
@@ -52,7 +54,8 @@ class ServingCommand(QuathCommand):
 
     def run(self, actor: Actor, **options: Any) -> None:
         try:
-            self._serve(actor, options)
+            with home_in_use(alone=False):
+                self._serve(actor, options)
         except KeyboardInterrupt:
             raise OperationError("Interrupted while starting.") from None
 
@@ -68,7 +71,8 @@ class ServingCommand(QuathCommand):
         if address:
             _adopt(address)
         warnings = _check()
-        children = [Child("web", web.run, (listener,)) for listener in sockets]
+        memory = counters.new_memory(len(sockets))
+        children = [Child("web", web.run, (one, memory, n)) for n, one in enumerate(sockets)]
         children += [Child(name, run) for name, run in _BACKGROUND.items() if name in self.parts]
         supervisor = Supervisor(children, sockets)
         record(Action.SERVER_START, actor, SERVER, details)

@@ -9,8 +9,10 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing.process import BaseProcess
+from pathlib import Path
 from typing import Any
 
 import django
@@ -134,12 +136,16 @@ def _live(
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
     threading.Thread(target=_die_with, args=(parent,), name="orphan-watch", daemon=True).start()
+    name = multiprocessing.current_process().name
+    # So that `top` and `ps -o comm` tell the forks apart.
+    with suppress(OSError):
+        Path("/proc/self/comm").write_text(f"quath-{name}")
     if not apps.ready:
         django.setup(set_prefix=False)
     try:
         target(*arguments)
     except Exception:
-        logger.exception("%s failed", multiprocessing.current_process().name)
+        logger.exception("%s failed", name)
         sys.exit(1)
 
 

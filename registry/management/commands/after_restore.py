@@ -1,0 +1,39 @@
+from argparse import ArgumentParser
+from typing import Any
+
+from django.db import connection
+
+from registry import installation, vault
+from registry.actors import Actor
+from registry.errors import OperationError
+from registry.management.base import QuathCommand
+from registry.models import Event
+from registry.operations import restores
+from registry.restoring import replaced
+from registry.restoring.in_use import home_in_use
+
+
+class Command(QuathCommand):
+    help = (
+        "Make a database that other tools have restored safe to serve from. All tokens end, and "
+        "devices are on hold until `release_devices`."
+    )
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        parser.add_argument(
+            "--replaced-database",
+            metavar="NAME",
+            help="the newer database on the same server, from which to carry keys forward",
+        )
+
+    def prepare(self) -> None:
+        if Event._meta.db_table not in connection.introspection.table_names():
+            raise OperationError("This database is empty. Restore into it first.")
+
+    def run(self, actor: Actor, **options: Any) -> object:
+        name = options["replaced_database"]
+        with home_in_use(alone=True):
+            end = replaced.ending()
+            installation.prepare()
+            later = replaced.read(name, end, vault.master_keys()) if name else None
+            return restores.settle(actor, end.time, later)
