@@ -2,6 +2,8 @@ from argparse import ArgumentParser
 from typing import Any
 from uuid import UUID
 
+from django.db import transaction
+
 from registry.actors import Actor
 from registry.errors import OperationError
 from registry.management.devices import DeviceCommand
@@ -15,6 +17,7 @@ class Command(DeviceCommand):
         super().add_arguments(parser)
         parser.add_argument("--token", type=int, metavar="NUMBER", help="only this one")
 
+    @transaction.atomic
     def act(self, actor: Actor, client_id: UUID, options: dict[str, Any]) -> bool:
         number = options["token"]
         revoked = devices.revoke_tokens(actor, client_id, options["reason"], number)
