@@ -196,12 +196,13 @@ def _commands(environment: dict[str, str]) -> dict[str, dict[str, object]]:
     home = Path(environment["QUATH_HOME"])
     quath, verify = ["quath_site"], ["protocol.device.audit_cli", "verify"]
     key = ["--key", home / "all" / "vkey"]
+    quarter = f"--from={(timezone.now() - YEAR / 4).date()}"
     commands: dict[str, list[Any]] = {
         "export": [*quath, "audit_export", home / "all"],
         "verify": [*verify, home / "all", *key],
         "export one device": [*quath, "audit_export", home / "one", "--device", device_id(7)],
         "verify one device": [*verify, home / "one", *key, "--since", home / "all" / "checkpoint"],
-        "export as CSV": [*quath, "audit_export", home / "csv", "--format", "csv"],
+        "export a quarter as CSV": [*quath, "audit_export", home / "csv", "--format=csv", quarter],
         "full check": [*quath, "audit_check"],
     }
     figures = {}

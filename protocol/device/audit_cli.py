@@ -16,7 +16,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
     try:
         key = read_key(options.key)
-        since = read_checkpoint(options.since, key) if options.since else None
+        since_key = read_key(options.since_key) if options.since_key else key
+        since = read_checkpoint(options.since, since_key) if options.since else None
         verified = verify_path(options.export, key, since, progress=not options.no_progress)
     except QuathError as error:
         return _fail(str(error))
@@ -45,6 +46,9 @@ def _parser() -> argparse.ArgumentParser:
         metavar="CHECKPOINT",
         help="an earlier checkpoint: prove that the log has only grown since",
     )
+    verify.add_argument(
+        "--since-key", type=Path, metavar="FILE", help="its vkey, if the log's has changed since"
+    )
     verify.add_argument("--whole", action="store_true", help="fail if the export is partial")
     verify.add_argument("--no-progress", action="store_true", help="show no progress bar")
     return parser
@@ -71,8 +75,8 @@ def _report(verified: Verified, key: VerifierKey, since: Checkpoint | None) -> s
     else:
         lines.append("Not checked:     that the log was never rolled back. Use --since.")
     lines += [
-        f"WARNING: line {line:,} says that the log was rolled back or altered, and then sealed "
-        "again under a new key. Read it."
+        f"WARNING: line {line:,} says that the log was restored, rolled back or altered, and "
+        "went on under a new key. Read it."
         for line in verified.recoveries
     ]
     return "\n".join(lines)

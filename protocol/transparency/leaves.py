@@ -23,7 +23,7 @@ FIELDS = (
 )  # fmt: skip
 
 _CONTENT = (
-    '"time":"%sZ","action":%s,"outcome":%s,"actor":{"kind":%s,"id":%s,"name":%s},'
+    '"time":%s,"action":%s,"outcome":%s,"actor":{"kind":%s,"id":%s,"name":%s},'
     '"subject":{"kind":%s,"id":%s,"name":%s},"request_id":%s,"source":%s,"reason":%s,"details":%s}'
 )
 _START = b'{"version":1,'
@@ -34,13 +34,17 @@ _ACTIONS = {
 }
 
 
-def content_of(time: datetime, fields: Sequence[str]) -> bytes:
-    """All of a leaf that is known before the database numbers it. `details` is JSON text."""
+def content_of(time: datetime | str, fields: Sequence[str]) -> bytes:
+    """All of a leaf that is known before the database numbers it. `details` is JSON text.
+
+    A time as text is UTC, in the form 2027-03-31T12:00:00.000000.
+    """
     details = fields[-1]
     if not (details.startswith("{") and details.isascii() and details.isprintable()):
         details = quote(details)  # Even a damaged row must stay on one line.
-    utc = time.astimezone(UTC).isoformat(timespec="microseconds")[:-6]
-    return (_CONTENT % (utc, *map(quote, fields[:-1]), details)).encode()
+    if not isinstance(time, str):
+        time = time.astimezone(UTC).isoformat(timespec="microseconds")[:-6]
+    return (_CONTENT % (quote(time + "Z"), *map(quote, fields[:-1]), details)).encode()
 
 
 def leaf_of(number: int, content: bytes) -> bytes:

@@ -9,6 +9,7 @@ from django.db.models import Subquery
 from protocol.device.audit_files import progress_bar, verify_path
 from registry.actors import Actor
 from registry.audit.actions import Action
+from registry.audit.counts import forget_recorded
 from registry.audit.events import SERVER, record
 from registry.audit.exports import export_selection
 from registry.audit.folders import require_free, write_files
@@ -52,6 +53,7 @@ def archive(
         record(Action.AUDIT_ARCHIVE, actor, SERVER, details, reason=reason)
     seal()
     _delete(positions)
+    forget_recorded(before)
     return positions
 
 

@@ -1,10 +1,10 @@
 """Turning counts into events, so that they are sealed like everything else."""
 
-from datetime import timedelta
+from datetime import datetime, timedelta
 from itertools import groupby
 from uuid import UUID
 
-from django.db import transaction
+from django.db import connection, transaction
 from django.db.models import Q
 from django.utils import timezone
 
@@ -17,6 +17,7 @@ from registry.models import Client, Event, Service, Tally
 from registry.models.events import UNRECORDED
 
 _BATCH = 500
+_MARK = "UPDATE registry_tally SET recorded = %s WHERE id = %s"
 
 
 def record_counts(*, unfinished_too: bool = False) -> int:
@@ -45,10 +46,18 @@ def record_counts(*, unfinished_too: bool = False) -> int:
             rows.sort(key=lambda row: (row.kind, row.start, row.subject, row.detail, row.outcome))
             events = [item.event() for item in _entries(rows)]
             Event.objects.bulk_create(events)
-            for row in rows:
-                Tally.objects.filter(id=row.pk).update(recorded=row.count)
+            with connection.cursor() as cursor:
+                cursor.executemany(_MARK, [(row.count, row.pk) for row in rows])
         written += len(events)
     return written
+
+
+def forget_recorded(before: datetime) -> None:
+    """Drop the counts whose periods ended before then, and which events hold in full."""
+    kinds, last_start = (Tally.Kind.CHECK, Tally.Kind.REJECTION), before - timedelta(hours=1)
+    old = Tally.objects.filter(~UNRECORDED, kind__in=kinds, start__lte=last_start)
+    while ids := list(old.values_list("id", flat=True)[:_BATCH]):
+        old.filter(id__in=ids).delete()
 
 
 def _new(row: Tally) -> int:

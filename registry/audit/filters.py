@@ -76,7 +76,7 @@ class Filter:
             if value
         }
 
-    def page(self, size: int, cursor: Cursor | None = None, seconds: float = 0.12) -> Page:
+    def page(self, size: int, cursor: Cursor | None = None, seconds: float = 0.08) -> Page:
         """Up to `size` events. A search for something rare stops early, and says where."""
         deadline = time.monotonic() + seconds
         events: list[Event] = []

@@ -23,7 +23,6 @@ from registry.audit.head import (
     read_head,
     remember,
     remembered_note,
-    require_no_rollback,
 )
 from registry.audit.retention import archived_count
 from registry.audit.tree import NODE_LEVEL, Tampered
@@ -44,13 +43,10 @@ def recover(actor: Actor, reason: str) -> Head:
     raise OperationError("The audit trail is sound, so there is nothing to recover from.")
 
 
-def after_restore(actor: Actor) -> None:
-    """Change the key if this node knows of checkpoints that the restored database lacks."""
-    try:
-        with node_lock():
-            require_no_rollback(read_head())
-    except Tampered as fault:
-        _go_on(actor, "The database was restored from a backup.", fault)
+def after_restore(actor: Actor) -> Head:
+    """The old key may have signed more than the backup holds, whether or not this node saw it."""
+    fault = Tampered("Any events that came after the backup are lost.")
+    return _go_on(actor, "The database was restored from a backup.", fault)
 
 
 def _go_on(actor: Actor, reason: str, fault: Tampered) -> Head:
@@ -108,7 +104,7 @@ def _keep_sound_leaves() -> CompactRange:
     Leaf.objects.exclude(position__gte=0, position__lt=tree.size).delete()
     Node.objects.all().delete()
     Node.objects.bulk_create(nodes)
-    IssuedSize.objects.all().delete()
+    IssuedSize.objects.filter(size__gt=tree.size).delete()
     Job.objects.filter(position__gt=tree.size).update(position=tree.size)
     unsealed.reset(Leaf.objects.order_by("event_id").values_list("event_id", flat=True).iterator())
     return tree

@@ -1,29 +1,31 @@
 """Giving new events their leaves, and signing the larger tree."""
 
 import time
-from collections.abc import Sequence
 from typing import Any
 
 from django.db import connection, transaction
 from django.db.models import OuterRef, Subquery
 
-from protocol.transparency.leaves import leaf_of
+from protocol.transparency.leaves import FIELDS, leaf_of
 from protocol.transparency.merkle import EMPTY_ROOT, CompactRange, Subtree, leaf_hash
 from registry.audit import keys, unsealed
 from registry.audit.alarm import raise_alarm
 from registry.audit.head import Head, hold_head, node_lock, read_head, remember, require_no_rollback
 from registry.audit.tree import (
     BATCH,
-    COLUMNS,
     NODE_LEVEL,
     Hashes,
     Tampered,
+    UtcText,
     as_bytes,
     content_of_row,
     sealed_rows,
 )
 from registry.models import Event
 from registry.models.seal import Leaf, Node, Seal, Unsealed
+
+# Few, since on SQLite every writer waits for the sealer's transaction.
+_BATCHES_A_CHECKPOINT = 4
 
 
 def start_log() -> None:
@@ -54,7 +56,10 @@ def _seal_once() -> None:
             head = read_head()
             require_no_rollback(head)
             tree = _signed_tree(head)
-            note = sign(head.key, tree) if grow(tree) else head.note
+            for _ in range(_BATCHES_A_CHECKPOINT):
+                if grow(tree) < BATCH:
+                    break
+            note = sign(head.key, tree) if tree.size > head.checkpoint.size else head.note
     except Tampered as fault:
         raise_alarm(fault)
         raise
@@ -91,9 +96,9 @@ def grow(tree: CompactRange, doubtful: list[int] | None = None) -> int:
     for span in unsealed.occupied():
         rows = _rows(span, BATCH - len(leaves))
         for row in rows:
-            event_id, content = row[0], content_of_row(row[4:])
-            if fault := _fault_in(row, content):
-                if doubtful is None or row[3] is not None:
+            event_id, content = row[0], content_of_row(row[3:])
+            if fault := _fault_in(row[1], row[2], content):
+                if doubtful is None:
                     raise Tampered(f"Event {event_id} {fault}.", event_id)
                 doubtful.append(event_id)
             digest = leaf_hash(leaf_of(event_id, content))
@@ -125,16 +130,15 @@ def _signed_tree(head: Head) -> CompactRange:
 def _rows(span: Unsealed, limit: int) -> list[tuple[Any, ...]]:
     twins = Event.objects.filter(time=OuterRef("time"), tag=OuterRef("tag"))
     original = Subquery(twins.exclude(id=OuterRef("id")).values("id")[:1])
-    # A subquery and not a join, so that no planner reads all the leaves for it.
-    position = Subquery(Leaf.objects.filter(event=OuterRef("id")).values("position"))
-    events = unsealed.events_in(span).annotate(original=original, position=position)
-    return list(events.values_list("id", "tag", "original", "position", *COLUMNS)[:limit])
+    columns = ("id", "tag", original, UtcText("time"), *FIELDS)
+    rows = list(unsealed.events_in(span).values_list(*columns)[:limit])
+    leaves = Leaf.objects.filter(event__gte=span.first, event__lte=span.last).order_by("event_id")
+    if (again := leaves.values_list("event_id", flat=True).first()) is not None:
+        raise Tampered(f"Event {again} is sealed, but was put among those that wait.", again)
+    return rows
 
 
-def _fault_in(row: Sequence[Any], content: bytes) -> str:
-    _, tag, original, position = row[:4]
-    if position is not None:
-        return "is sealed, but was put back among those that await the seal"
+def _fault_in(tag: object, original: int | None, content: bytes) -> str:
     if not keys.is_event_tag(as_bytes(tag), content):
         return "was not written by Quath, or was edited before it was sealed"
     return "" if original is None else f"is a copy of event {original}"

@@ -67,7 +67,7 @@ _DEEDS: dict[str, tuple[str, str, str]] = {
     Action.AUDIT_RECOVER: (
         "sealed",
         "seal",
-        "a damaged or rolled-back trail again under a new key",
+        "a restored or damaged trail under a new key",
     ),
 }
 _OUTCOMES = {

@@ -3,6 +3,7 @@
 A process that is killed loses the counts of its last `FLUSH_SECONDS`.
 """
 
+import json
 import logging
 import threading
 import time
@@ -12,6 +13,7 @@ from datetime import UTC, datetime
 from django.db import Error, connection, transaction
 
 from registry.models import Tally
+from registry.store.statements import Statement
 
 FLUSH_SECONDS = 5
 # Further sources in one minute share a row, so that many addresses cannot fill the disk either.
@@ -23,10 +25,18 @@ _CHECK, _EXCHANGE, _REJECTION = map(
 )
 _UPSERT = """
     INSERT INTO registry_tally (kind, start, subject, detail, outcome, count)
-    VALUES (%s, %s, %s, %s, %s, %s)
+    {rows}
     ON CONFLICT (kind, start, subject, detail, outcome)
     DO UPDATE SET count = registry_tally.count + excluded.count
 """
+_ONE_ROW = "VALUES (%s, %s, %s, %s, %s, %s)"
+# A busy fleet has about as many rows as checks, so PostgreSQL takes them all as one JSON array.
+_MANY_ROWS = """
+    SELECT r->>0, to_timestamp((r->>1)::bigint), r->>2, r->>3, r->>4, (r->>5)::bigint
+    FROM jsonb_array_elements($1::text::jsonb) AS r
+"""
+_UPSERT_MANY = Statement(f"WITH done AS ({_UPSERT.format(rows=_MANY_ROWS)}) SELECT 1")
+_ROWS_A_STATEMENT = 2000
 
 logger = logging.getLogger(__name__)
 
@@ -64,15 +74,11 @@ class Tallies:
             counts, self._counts = self._counts, Counter()
         if not counts:
             return
-        adapt = connection.ops.adapt_datetimefield_value
         # One order of rows in every process, so that two flushes cannot deadlock.
-        rows = [
-            (kind, adapt(datetime.fromtimestamp(start, UTC)), *names, count)
-            for (kind, start, *names), count in sorted(counts.items())
-        ]
+        rows = [(*key, count) for key, count in sorted(counts.items())]
         try:
-            with transaction.atomic(), connection.cursor() as cursor:
-                cursor.executemany(_UPSERT, rows)
+            with transaction.atomic():
+                _upsert(rows)
         except Error:
             logger.warning("Counts could not be written, and are kept for the next try")
             connection.close()
@@ -91,6 +97,18 @@ class Tallies:
         key = (kind, int(time.time()) // period * period, subject, detail, outcome)
         with self._lock:
             self._counts[key] += 1
+
+
+def _upsert(rows: list[tuple[str, int, str, str, str, int]]) -> None:
+    if connection.vendor == "postgresql":
+        for first in range(0, len(rows), _ROWS_A_STATEMENT):
+            _UPSERT_MANY.run(json.dumps(rows[first : first + _ROWS_A_STATEMENT]))
+        return
+    adapt = connection.ops.adapt_datetimefield_value
+    starts = {start: adapt(datetime.fromtimestamp(start, UTC)) for start in {r[1] for r in rows}}
+    with connection.cursor() as cursor:
+        dated = [(kind, starts[start], *rest) for kind, start, *rest in rows]
+        cursor.executemany(_UPSERT.format(rows=_ONE_ROW), dated)
 
 
 tallies = Tallies()

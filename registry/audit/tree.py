@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from django.db.models import QuerySet
+from django.db.models import Func, QuerySet, TextField
 
 from protocol.errors import QuathError
 from protocol.transparency import merkle
@@ -24,6 +24,19 @@ class Tampered(QuathError):
     def __init__(self, message: str, event_id: int | None = None) -> None:
         super().__init__(message)
         self.event_id = event_id
+
+
+class UtcText(Func):
+    """A time as a leaf spells it. Parsing each one in Python would slow sealing by a third."""
+
+    output_field = TextField()
+    template = """to_char(%(expressions)s AT TIME ZONE 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US')"""
+
+    def as_sqlite(self, compiler: Any, connection: Any, **context: Any) -> Any:
+        # Django leaves out a fraction of zero.
+        fraction = "CASE length(%(expressions)s) WHEN 19 THEN '.000000' ELSE '' END"
+        template = f"replace(%(expressions)s, ' ', 'T') || {fraction}"
+        return self.as_sql(compiler, connection, template=template, **context)
 
 
 class Sealed(NamedTuple):
@@ -53,7 +66,8 @@ def as_bytes(value: object) -> bytes:
 
 
 def sealed_rows(leaves: QuerySet[Leaf]) -> list[Sealed]:
-    columns = ("position", "event_id", "digest", "tag", *(f"event__{name}" for name in COLUMNS))
+    event = (UtcText("event__time"), *(f"event__{name}" for name in FIELDS))
+    columns = ("position", "event_id", "digest", "tag", *event)
     return [
         Sealed(
             row[0],

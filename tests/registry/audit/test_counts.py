@@ -1,10 +1,12 @@
 import time
+from datetime import UTC, datetime
 
 from registry.audit.actions import Action
+from registry.audit.archive import archive
 from registry.audit.counts import record_counts
 from registry.audit.sentences import sentence
 from registry.audit.tallies import tallies
-from registry.models import Event
+from registry.models import Event, Tally
 from tests.support.audit import export
 
 
@@ -45,3 +47,27 @@ def test_an_export_takes_in_the_counts_so_far_and_none_twice(
         events = (export(operator, tmp_path / str(checks)) / "events.jsonl").read_text()
         assert f'"count":{checks},"outcome":"active","service":"readings"' in events
     assert len(sentences(Action.TOKEN_COUNT)) == 2
+
+
+def test_many_rows_add_up_over_several_flushes(installed, time_machine):
+    time_machine.move_to(1_800_000_030, tick=False)
+    for _ in range(2):
+        for number in range(2500):
+            tallies.count_check(str(number), 'a "service"', "active")
+        tallies.flush()
+    rows = Tally.objects.values_list("start", "detail", "outcome", "count")
+    start = datetime.fromtimestamp(1_800_000_000, UTC)
+    assert list(rows) == [(start, 'a "service"', "active", 2)] * 2500
+
+
+def test_archiving_drops_only_counts_that_events_hold(operator, tmp_path, time_machine):
+    time_machine.move_to(time.time())
+    tallies.count_rejection("10.0.0.1", "messages", "malformed")
+    tallies.flush()
+    record_counts(unfinished_too=True)
+    tallies.count_rejection("10.0.0.2", "messages", "malformed")
+    tallies.flush()
+    time_machine.shift(7200)
+    archive(operator, tmp_path, datetime.now(UTC))
+    assert "10.0.0.1" in (tmp_path / "events.jsonl").read_text()
+    assert [tally.subject for tally in Tally.objects.all()] == ["10.0.0.2"]

@@ -2,6 +2,7 @@ import random
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from datetime import datetime
 
 import pytest
 from django.db import connection, transaction
@@ -35,6 +36,7 @@ def in_thread(work):
 def test_the_tree_and_checkpoint_agree_with_an_independent_reading(installed):
     for count in (0, 1, 255, 1, 1300):
         add_events(count)
+        add_events(count % 2, time=datetime.fromisoformat("2024-05-01T00:30+02:00"))
         head = seal()
         size, root, _ = open_checkpoint(head.note, str(head.key.signer.verifier))
         assert (size, root) == (Event.objects.count(), tree_hash(log()))

@@ -128,6 +128,11 @@ def test_an_event_hidden_from_the_sealer_is_named(ids):
     assert caught("outside the seal") == hidden
 
 
+def test_a_sealed_event_is_not_sealed_twice(ids):
+    Unsealed.objects.create(first=ids[7], last=ids[7])
+    assert caught("is sealed, but") == ids[7]
+
+
 def test_an_edit_before_sealing_is_named(ids):
     (fresh,) = add_events(1)
     with without_triggers():
@@ -234,10 +239,12 @@ def test_recovery_changes_the_key_and_tells_every_auditor(operator, register, tm
     assert "WARNING: line" in capsys.readouterr().out
 
 
-def test_a_restore_changes_the_key_only_if_checkpoints_were_lost(ids, operator):
-    origin = read_head().checkpoint.origin
+def test_growth_can_be_proved_across_a_restores_change_of_key(ids, operator, tmp_path):
+    backed_up = export(operator, tmp_path / "backed up")
+    (tmp_path / "lost").write_bytes(roll_back())
     after_restore(operator)
-    assert seal().checkpoint.origin == origin
-    roll_back()
-    after_restore(operator)
-    assert check().checkpoint.origin != origin
+    add_events(10)
+    after, old_key = export(operator, tmp_path / "after"), ("--since-key", backed_up / "vkey")
+    assert verify(after, "--since", backed_up / "checkpoint") == 1
+    assert verify(after, "--since", backed_up / "checkpoint", *old_key) == 0
+    assert verify(after, "--since", tmp_path / "lost", *old_key) == 1
