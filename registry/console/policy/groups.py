@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from django import forms
 from django.db.models import Count
+from django.db.models.functions import Lower
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404
 from django.urls import reverse
@@ -83,7 +84,7 @@ def group_list(request: HttpRequest) -> HttpResponse:
     sizes = dict(in_service.values_list("group").annotate(Count("id")))
     rows = [
         {"group": group, "devices": sizes.get(group.id, 0), "policy": _in_words(group)}
-        for group in Group.objects.order_by("name").prefetch_related("permissions")
+        for group in Group.objects.order_by(Lower("name")).prefetch_related("permissions")
     ]
     return page(request, "console/policy/groups.html", "Groups", rows=rows)
 
