@@ -67,9 +67,12 @@ def home(value: str) -> Path:
 
 def public_url(value: str) -> str:
     check_server_url(value)
-    if urlsplit(value).path.strip("/"):
+    parts = urlsplit(value.lower())
+    if parts.path.strip("/"):
         raise ValueError
-    return value.rstrip("/")
+    # Spelt as a browser spells its Origin, and so that `https:` can be tested for.
+    usual_port = ":443" if parts.scheme == "https" else ":80"
+    return f"{parts.scheme}://{parts.netloc.removesuffix(usual_port)}"
 
 
 def suites(value: str) -> tuple[Suite, ...]:

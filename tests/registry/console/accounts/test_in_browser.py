@@ -38,7 +38,7 @@ def printed_links(server, count):
 
 def test_first_run_and_an_invitation(page, tmp_path):
     with installation(tmp_path) as server:
-        (link,) = printed_links(server.start(), 1)
+        (link,) = printed_links(server.start("web"), 1)
         referers = []
         page.on("request", lambda request: referers.append(request.headers.get("referer", "")))
         page.goto(server.url)
@@ -48,7 +48,7 @@ def test_first_run_and_an_invitation(page, tmp_path):
         page.get_by_label("Name").fill("owner")
         choose_password(page)
 
-        page.goto(f"{server.url}/admin/devices/register/")
+        page.goto(f"{server.url}/admin/register/")
         page.get_by_label("Name").fill("Pump 1")
         with page.expect_navigation():
             page.keyboard.press("Enter")
@@ -89,8 +89,8 @@ def test_two_factor_sign_in_where_it_is_required(page, tmp_path):
     with installation(tmp_path) as server:
         # The server still listens on loopback alone, and Chromium resolves this name to it.
         server.environment["QUATH_URL"] = url = server.url.replace("127.0.0.1", "quath.localhost")
-        server.start().stop()
-        before_restart, _ = printed_links(server.start(), 2)
+        server.start("web").stop()
+        before_restart, _ = printed_links(server.start("web"), 2)
         server.url = url
         page.goto(before_restart)
         page.get_by_label("Name").fill("owner")
