@@ -1,14 +1,16 @@
 """Counting the fleet and its traffic for the dashboard, in one query each at any size."""
 
 from collections import Counter
+from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from django.db.models import Count, Q, Sum
-from django.db.models.functions import Floor
+from django.db import connection
+from django.db.models import BigIntegerField, Case, F, Q, Sum, When
+from django.db.models.functions import Cast, Floor
 from django.utils import timezone
 
-from protocol.server.records import DAY, State
+from protocol.server.records import DAY
 from registry.audit.events import SUCCESS
 from registry.console.fleet import conditions
 from registry.lifecycle import phases
@@ -38,24 +40,39 @@ class Traffic(NamedTuple):
 
 
 def count_devices(now: datetime) -> Census:
-    ahead = phases.expiry() - now.timestamp()
     flags = conditions.flags_sql(now)
-    rows = Client.objects.values(
-        "suite",
-        standing=conditions.state_sql(now),
-        column=Floor(ahead / float(DAYS_A_COLUMN * DAY)),
-    ).annotate(
-        total=Count("*"), **{f"n_{key}": Count("suite", filter=q) for key, q in flags.items()}
+    states = conditions.states_sql(now)
+    state = Case(*(When(test, then=place) for place, (_, test) in enumerate(states)))
+    flag_bits = sum(
+        Case(When(test, then=1 << place), default=0) for place, test in enumerate(flags.values())
     )
+    ahead = Floor((phases.expiry() - now.timestamp()) / float(DAYS_A_COLUMN * DAY))
     census = Census(Counter(), Counter(), Counter())
-    for row in rows:
-        census.conditions[row["standing"]] += row["total"]
-        census.conditions.update({key: row[f"n_{key}"] for key in flags})
-        if row["standing"] != State.DEREGISTERED:
-            census.suites[row["suite"]] += row["total"]
-        if row["standing"] == "active":
-            census.expiring[int(row["column"])] += row["total"]
+    for (suite, place, bits, column), count in _count_by(F("suite"), state, flag_bits, ahead):
+        key = states[place][0]
+        census.conditions[key] += count
+        census.conditions.update({flag: count for at, flag in enumerate(flags) if bits >> at & 1})
+        if key != "deregistered":
+            census.suites[suite] += count
+        if key == "active":
+            census.expiring[column] += count
     return census
+
+
+def _count_by(*parts: Any) -> Iterator[tuple[list[int], int]]:
+    """GROUP BY whole numbers, all but the last of them under 256.
+
+    SQLite groups by sorting. It sorts one packed number in half the time that it takes over the
+    rows behind it, and the inner LIMIT stops it from merging the two queries back into that.
+    """
+    packed = sum(part * 256**place for place, part in enumerate(parts))
+    rows = Client.objects.values(packed=Cast(packed, BigIntegerField()))[: 2**62]
+    sql, parameters = rows.query.sql_with_params()
+    with connection.cursor() as cursor:
+        cursor.execute(f"SELECT packed, COUNT(*) FROM ({sql}) AS d GROUP BY packed", parameters)  # noqa: S608
+        for number, count in cursor.fetchall():
+            last, rest = divmod(number, 256 ** (len(parts) - 1))
+            yield [*rest.to_bytes(len(parts) - 1, "little"), last], count
 
 
 def count_traffic(now: datetime) -> Traffic:

@@ -3,14 +3,17 @@
 from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import NamedTuple
+from uuid import UUID
 
 from django.conf import settings
 from django.db.models import Case, F, Q, QuerySet, Value, When
 from django.db.models.lookups import GreaterThan
+from django.http import Http404
 from django.urls import reverse
 from django.utils.http import urlencode
 
 from protocol.refusals import Reason
+from protocol.server.records import State
 from registry.lifecycle import phases
 from registry.models import Client
 
@@ -100,6 +103,13 @@ FLAGS = _by_key(
         "The device's page says which, and what to do.",
     ),
     Condition(
+        "lapsing",
+        "About to lapse",
+        "warning",
+        "Bring the device online now, and it replaces its key by itself. "
+        "Once the key has lapsed, someone must let the device back in.",
+    ),
+    Condition(
         "silent",
         "Silent",
         "warning",
@@ -137,36 +147,45 @@ def list_url(**filters: object) -> str:
     return reverse("admin:registry_client_changelist") + query
 
 
-def state_sql(now: datetime) -> Case:
-    """The key of the device's entry in `STATES`."""
-    return Case(
-        When(~phases.ACTIVE, then=F("state")),
-        When(phases.lapsed(now.timestamp()), then=Value("lapsed")),
-        When(phases.unclaimed(), then=Value("unclaimed")),
-        When(phases.expired(now.timestamp()), then=Value("expired")),
-        default=Value("active"),
-        output_field=Client._meta.get_field("state"),
-    )
+def states_sql(now: datetime) -> list[tuple[str, Q]]:
+    """A device is in the state of the first test that it passes. The usual case comes early."""
+    return [
+        ("active", phases.ACTIVE & _in_date(now)),
+        ("suspended", Q(state=State.SUSPENDED.value)),
+        ("deregistered", ~phases.IN_SERVICE),
+        ("lapsed", phases.lapsed(now.timestamp())),
+        ("unclaimed", phases.unclaimed()),
+        ("expired", phases.ACTIVE),
+    ]
+
+
+def _state(now: datetime) -> Case:
+    return Case(*(When(test, then=Value(key)) for key, test in states_sql(now)))
+
+
+def _in_date(now: datetime) -> Q:
+    return Q(claimed=True) & Q(GreaterThan(phases.expiry(), now.timestamp()))
 
 
 def flags_sql(now: datetime) -> dict[str, Q]:
+    """The test that most devices fail comes first in each: SQLite tries them in order."""
     active, kept, seconds = phases.ACTIVE, phases.IN_SERVICE, now.timestamp()
-    unexpired = Q(GreaterThan(phases.expiry(), seconds))
     unanswered = Q(last_contact_at=None) | Q(last_refusal_at__gte=F("last_contact_at"))
     return {
-        "clone": kept & Q(clone_suspected_at__isnull=False),
-        "stranded": kept & ~Q(suite__in=[suite.id for suite in settings.QUATH_SUITES]),
-        "refused": active & Q(last_refusal__in=_LASTING_REFUSALS) & unanswered,
-        "silent": active & phases.silent(seconds),
-        "ordered": kept & Q(cycle_ordered=True),
-        "due": active & Q(claimed=True) & phases.due(seconds) & unexpired,
+        "clone": Q(clone_suspected_at__isnull=False) & kept,
+        "stranded": ~Q(suite__in=[suite.id for suite in settings.QUATH_SUITES]) & kept,
+        "refused": Q(last_refusal__in=_LASTING_REFUSALS) & unanswered & active,
+        "lapsing": ~_in_date(now) & phases.lapsing(seconds) & active,
+        "silent": phases.silent(seconds) & active,
+        "ordered": Q(cycle_ordered=True) & kept,
+        "due": phases.due(seconds) & _in_date(now) & active,
     }
 
 
 def having(devices: QuerySet[Client], key: str, now: datetime) -> QuerySet[Client]:
     if key in FLAGS:
         return devices.filter(flags_sql(now)[key])
-    return devices.alias(standing=state_sql(now)).filter(standing=key)
+    return devices.alias(standing=_state(now)).filter(standing=key)
 
 
 class Standing(NamedTuple):
@@ -183,7 +202,7 @@ def standings(ids: Iterable[object], now: datetime) -> list[Standing]:
     flags = {f"is_{key}": Case(When(q, then=1), default=0) for key, q in flags_sql(now).items()}
     devices = Client.objects.filter(id__in=places).select_related("group")
     rows = devices.annotate(
-        standing=state_sql(now), expiry=phases.expiry(), lapse=phases.lapse(), **flags
+        standing=_state(now), expiry=phases.expiry(), lapse=phases.lapse(), **flags
     )
     return [
         Standing(
@@ -195,6 +214,12 @@ def standings(ids: Iterable[object], now: datetime) -> list[Standing]:
         )
         for row in sorted(rows, key=lambda row: places[row.id])
     ]
+
+
+def standing_or_404(client_id: UUID, now: datetime) -> Standing:
+    for standing in standings([client_id], now):
+        return standing
+    raise Http404
 
 
 def _moment(seconds: float) -> datetime | None:

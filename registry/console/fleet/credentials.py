@@ -7,7 +7,7 @@ from uuid import UUID
 
 from django.contrib import messages
 from django.http import HttpRequest, HttpResponseBase, JsonResponse
-from django.shortcuts import get_object_or_404, redirect
+from django.shortcuts import redirect
 from django.utils import timezone
 from django.utils.text import slugify
 
@@ -74,8 +74,7 @@ def credential_page(request: HttpRequest, credential: Credential) -> HttpRespons
 @console_view(Capability.VIEW_FLEET)
 def progress(request: HttpRequest, pk: UUID, count: int) -> HttpResponseBase:
     """What has become of the credential that was issued after `count` re-enrolments."""
-    get_object_or_404(Client, id=pk)
-    [(device, state, *_)] = conditions.standings([pk], timezone.now())
+    device, state, *_ = conditions.standing_or_404(pk, timezone.now())
     # Spent: the key on the page can never be used again, so the page may drop it.
     spent = device.reenrolments != count or device.key_origin == Origin.CYCLE
     if device.reenrolments != count:

@@ -21,6 +21,7 @@ _ATTENTION = {
     "stranded": ("The server no longer accepts their algorithms.", "Move them"),
     "lapsed": ("Locked out until someone lets them back in.", "Let them back in"),
     "refused": ("Their latest request was turned down.", "See why"),
+    "lapsing": ("Their expired keys must be replaced soon.", "Bring them online"),
     "silent": ("Not heard from for longer than their group allows.", "Check on them"),
     "unclaimed": ("Their credentials have not been used yet.", "Deliver or reissue"),
 }

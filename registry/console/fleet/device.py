@@ -6,7 +6,6 @@ from uuid import UUID
 
 from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponseBase
-from django.shortcuts import get_object_or_404
 from django.utils import timezone
 
 from protocol.permissions import MODE_OFF, code_in
@@ -40,10 +39,10 @@ class Finding(NamedTuple):
 @console_view(Capability.VIEW_FLEET)
 def device_page(request: HttpRequest, pk: UUID) -> HttpResponseBase:
     now = timezone.now()
-    get_object_or_404(Client.objects.only("id"), id=pk)
-    [standing] = conditions.standings([pk], now)
-    device, tokens = standing.device, _live_tokens(standing.device, now)
-    keys = Key.objects.filter(owner_id=pk).defer("raw").order_by("-id")
+    standing = conditions.standing_or_404(pk, now)
+    device = standing.device
+    tokens, token_count = _newest(_live_tokens(device, now), SHOWN_TOKENS)
+    keys, key_count = _newest(Key.objects.filter(owner_id=pk).defer("raw"), SHOWN_KEYS)
     return page(
         request,
         "console/fleet/device.html",
@@ -59,15 +58,21 @@ def device_page(request: HttpRequest, pk: UUID) -> HttpResponseBase:
         refusal=_last_refusal(device),
         is_refused=conditions.FLAGS["refused"] in standing.flags,
         is_reprieved=bool(device.reprieved_until and device.reprieved_until > now),
-        keys=[(key, _ORIGINS[key.origin]) for key in keys[:SHOWN_KEYS]],
-        key_count=keys.count(),
-        tokens=[(token, _purpose(token)) for token in tokens.order_by("-id")[:SHOWN_TOKENS]],
-        token_count=tokens.count(),
+        keys=[(key, _ORIGINS[key.origin]) for key in keys],
+        key_count=key_count,
+        tokens=[(token, _purpose(token)) for token in tokens],
+        token_count=token_count,
         group_codes=device.group.permissions.order_by("code"),
         own_codes=device.permissions.order_by("code"),
         timeline=[(e, sentence(e), e.outcome != SUCCESS) for e in _timeline(device)],
         batch=Batch.objects.filter(members__client=device).first(),
     )
+
+
+def _newest(rows: QuerySet, limit: int) -> tuple[list[Any], int]:
+    """And how many there are in all."""
+    newest = list(rows.order_by("-id")[:limit])
+    return newest, len(newest) if len(newest) < limit else rows.count()
 
 
 def _applicable(standing: Standing) -> list[DeviceAction]:

@@ -13,7 +13,7 @@ from registry.errors import NotAllowed, OperationError
 from registry.models import DEFAULT_GROUP, Group
 from registry.operations.enrolment import default_suite
 from registry.store.changes import Description
-from registry.text import MAX_NAME, MAX_REASON
+from registry.text import MAX_NAME, MAX_REASON, clean_reason
 
 _TICKET = "device to register"
 
@@ -52,6 +52,13 @@ class ReasonForm(forms.Form):
         help_text="It goes in the audit trail, with your name. Leave out patients' details.",
         error_messages={"required": "Give a reason."},
     )
+
+    def clean_reason(self) -> str:
+        """Once here, and not once for each device of a selection."""
+        try:
+            return clean_reason(self.cleaned_data["reason"])
+        except OperationError as error:
+            raise forms.ValidationError(str(error)) from None
 
 
 class DescriptionForm(forms.Form):

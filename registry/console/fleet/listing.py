@@ -1,10 +1,11 @@
 """The device list. It is the only page of Django's stock admin for devices."""
 
+import re
 from typing import Any
 
 from django.contrib import admin
-from django.core.paginator import Paginator
-from django.db.models import F
+from django.core.paginator import Page, Paginator
+from django.db.models import Count, F, QuerySet, Window
 from django.http import HttpRequest, HttpResponseBase
 from django.shortcuts import redirect
 from django.urls import URLPattern, path
@@ -15,6 +16,7 @@ from registry.console.fleet import conditions
 from registry.console.fleet.actions import ACTIONS
 from registry.console.fleet.search import DeviceFilter
 from registry.lifecycle import phases
+from registry.models import Client
 from registry.roles import Capability
 
 PAGE_SIZE = 50
@@ -35,8 +37,8 @@ def device_list(request: HttpRequest) -> HttpResponseBase:
     # Never having been in contact is the longest silence of all.
     sort = column.desc if order.startswith("-") else column.asc
     nulls = {"contact": {"nulls_first": True}, "-contact": {"nulls_last": True}}.get(order, {})
-    ids = form.devices(now).order_by(sort(**nulls), "id").values_list("id", flat=True)
-    listed = Paginator(ids, PAGE_SIZE).get_page(request.GET.get("page"))
+    devices = form.devices(now).order_by(sort(**nulls), "id")
+    listed = _page_of_ids(devices, request.GET.get("page", ""), form.must_scan)
     condition = conditions.CONDITIONS.get(form.cleaned_data.get("show", ""))
     return page(
         request,
@@ -51,6 +53,19 @@ def device_list(request: HttpRequest) -> HttpResponseBase:
         remedies=[ACTIONS[name] for name in condition.remedies] if condition else [],
         actions=ACTIONS.values(),
     )
+
+
+def _page_of_ids(devices: QuerySet[Client], number: str, must_scan: bool) -> Page:
+    """Where no index helps, the one scan that finds the page also counts the rest."""
+    paginator = Paginator(devices.values_list("id", flat=True), PAGE_SIZE)
+    if must_scan:
+        wanted = int(number) if re.fullmatch("[1-9][0-9]{0,8}", number) else 1
+        counted = devices.annotate(total=Window(Count("*"))).values_list("id", "total")
+        rows = counted[(wanted - 1) * PAGE_SIZE : wanted * PAGE_SIZE]
+        if rows or wanted == 1:
+            paginator.count = rows[0][1] if rows else 0
+            return Page([client_id for client_id, _ in rows], wanted, paginator)
+    return paginator.get_page(number)
 
 
 class DeviceAdmin(admin.ModelAdmin):

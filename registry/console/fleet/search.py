@@ -53,6 +53,11 @@ class DeviceFilter(forms.Form):
     def chosen(self) -> dict[str, Any]:
         return {name: value for name, value in self.cleaned_data.items() if value}
 
+    @property
+    def must_scan(self) -> bool:
+        """Whether every device must be looked at, to find what are usually few."""
+        return "q" in self.chosen or self.chosen.get("show", "active") != "active"
+
     def devices(self, now: datetime) -> QuerySet[Client]:
         """None at all if a filter is wrong: dropping it would widen what an action applies to."""
         if not self.is_valid():

@@ -31,7 +31,6 @@ from registry.console.fleet.search import DeviceFilter
 from registry.errors import NotAllowed, OperationError
 from registry.models import Client
 from registry.roles import Capability
-from registry.text import clean_reason
 
 #: Well inside any proxy's patience.
 STEP_SECONDS = 5.0
@@ -86,7 +85,6 @@ def act(request: HttpRequest, name: str) -> HttpResponseBase:
         _ask_for_count(form, len(members))
     if form.is_valid():
         try:
-            clean_reason(form.cleaned_data["reason"])
             if request.POST.get("members") != digest:
                 raise OperationError(_CHANGED)
             if isinstance(form, ReenrolForm):

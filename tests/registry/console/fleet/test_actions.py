@@ -1,0 +1,213 @@
+import base64
+import io
+import zipfile
+from uuid import uuid4
+
+import pytest
+from django.urls import reverse
+
+from protocol.credentials import Credential
+from protocol.permissions import permissions_for
+from protocol.refusals import Refused
+from registry.console.fleet import handover, selections
+from registry.console.fleet.actions import ACTIONS
+from registry.models import Client, Event, Group, Token
+from registry.operations import devices, permissions
+from tests.support.messages import RawDevice, stored_state
+from tests.support.pages import Page, submit
+
+
+def one(device, name):
+    return reverse("console:device_action", args=[device.id, name])
+
+
+def many(name, query="all=1"):
+    return f"{reverse('console:selection_action', args=[name])}?{query}"
+
+
+def names_of(**filters):
+    return sorted(Client.objects.filter(**filters).values_list("name", flat=True))
+
+
+@pytest.fixture(params=["one", "ticked", "matching"])
+def act(request, registrar):
+    """Runs an action on a device by each of the three routes, and checks its audit event."""
+
+    def act(device, name, **fields):
+        url = {
+            "one": one(device, name),
+            "ticked": many(name, f"device={device.id}"),
+            "matching": many(name, f"all=1&q={device.id}"),
+        }[request.param]
+        submit(registrar, url, reason=f"Why {name}", **fields)
+        event = Event.objects.get(reason=f"Why {name}")
+        assert (event.actor_name, event.subject_id) == (
+            registrar.administrator.name,
+            str(device.id),
+        )
+
+    return act
+
+
+def test_each_action_reaches_its_device_and_no_other(act, online, introspect):
+    device, other = online(), online("Other")
+    spared = other.token()
+
+    for name in ("revoke", "suspend"):
+        token = device.token()
+        act(device, name)
+        assert introspect(token) == {"active": False}
+    with pytest.raises(Refused, match="SUSPENDED"):
+        device.token()
+    act(device, "resume")
+    assert introspect(device.token())["active"]
+
+    Client.objects.filter(id=device.id).update(clone_suspected_at=1.0)
+    act(device, "clear-clone")
+    act(device, "move", group=Group.objects.create(name="Theatres").name)
+    assert (device.row.clone_suspected_at, device.row.group.name) == (None, "Theatres")
+
+    act(device, "cycle", suite="ml-dsa-87")
+    with pytest.raises(Refused) as refused:
+        device.token()
+    assert refused.value.refusal.wanted_suite.name == "ml-dsa-87"
+    act(device, "deregister")
+    with pytest.raises(Refused, match="DEREGISTERED"):
+        device.token()
+    assert introspect(spared)["active"]
+
+
+def test_a_lapsed_key_is_let_back(act, online, introspect):
+    device = online(days_ago=500)
+    with pytest.raises(Refused, match="KEY_LAPSED"):
+        device.cycle()
+    act(device, "reprieve")
+    assert introspect(device.cycle().token())["active"]
+
+
+def test_nothing_happens_without_a_reason_or_the_role(registrar, signed_in, online):
+    device, auditor = online(), signed_in("auditor")
+    device.token()
+    before = stored_state()
+    for name in ACTIONS:
+        for url in (one(device, name), many(name)):
+            for reason, words in ((" ", "Give a reason"), ("a\u202eb", "control character")):
+                assert words in Page(submit(registrar, url, reason=reason, group="default")).text
+            assert auditor.post(url, {"reason": "Why"}).status_code == 403
+    assert stored_state() == before
+
+
+def test_one_token_is_revoked_and_only_through_its_own_device(registrar, online, introspect):
+    device, other = online(), online("Other")
+    first, second = device.token(), device.token()
+    token_id = Token.objects.earliest("id").id
+    for owner, active in ((other, True), (device, False)):
+        submit(registrar, reverse("console:revoke_token", args=[owner.id, token_id]), reason="Seen")
+        assert introspect(first)["active"] is active
+    assert introspect(second)["active"]
+
+
+def test_editing(registrar, online):
+    device, _ = online(serial="A"), online("Other", serial="B")
+    url = reverse("console:edit_device", args=[device.id])
+    fields = {"name": "Renamed", "group": "default", "location": "Ward 2", "reason": "Moved"}
+    assert "already has the serial" in Page(submit(registrar, url, **fields, serial="B")).text
+    submit(registrar, url, **fields, serial="C")
+    assert (device.row.name, device.row.serial, device.row.location) == ("Renamed", "C", "Ward 2")
+
+
+def test_an_owner_grants_a_code_to_one_device(signed_in, registrar, operator, online, introspect):
+    device, owner = online(), signed_in("owner")
+    permissions.define(operator, "vitals", ["vitals.write"])
+    grant, withdraw = (
+        reverse(f"console:{name}_device", args=[device.id])
+        for name in ("grant_to", "withdraw_from")
+    )
+    assert registrar.post(grant, {"code": "vitals", "reason": "Trial"}).status_code == 403
+    submit(owner, grant, code="vitals", reason="Trial")
+    token = device.token(permissions_for("vitals"))
+    assert introspect(token)["scope"] == "vitals.write"
+    submit(owner, withdraw, code="vitals", reason="Trial over")
+    assert not introspect(token).get("scope")
+
+
+def test_a_long_selection_goes_in_steps_and_takes_in_no_newcomer(registrar, register, monkeypatch):
+    monkeypatch.setattr(selections, "STEP_SECONDS", 0)
+    for name in ("Pump 1", "Pump 2", "Pump 3", "Monitor"):
+        register(name)
+    url = many("suspend", "all=1&q=pump")
+    response = submit(registrar, url, reason="Recall")
+    assert "1 of 3 are done" in Page(response).text
+    elsewhere = registrar.post(many("deregister"), Page(response).hidden)
+    assert elsewhere.status_code == 400
+
+    for _ in range(10):
+        register("Pump, new")
+    for _ in range(2):
+        response = registrar.post(url, Page(response).hidden, follow=True)
+    assert "3 devices: suspended" in Page(response).text
+    assert names_of(state="suspended") == ["Pump 1", "Pump 2", "Pump 3"]
+
+
+def test_a_selection_that_changed_is_shown_again(registrar, register):
+    register("Pump 1")
+    fields = Page(registrar.get(many("suspend"))).hidden | {"reason": "Recall"}
+    register("Pump 2")
+    page = Page(registrar.post(many("suspend"), fields))
+    assert "have changed" in page.text
+    assert "Suspend: 2 devices" in page.text
+    assert names_of(state="suspended") == []
+
+
+@pytest.mark.parametrize(
+    "query",
+    ["", "q=Pump", "all=1&group=999", "all=1&show=lost", "all=1&suite=x", "all=1&q=%00"],
+)
+def test_an_empty_or_wrong_selection_is_never_the_whole_fleet(registrar, register, query):
+    register()
+    assert "No device is selected" in Page(registrar.get(many("suspend", query), follow=True)).text
+
+
+def test_one_failure_does_not_stop_the_rest(registrar, register):
+    register("Weak"), register("Strong", "ml-dsa-87")
+    text = Page(submit(registrar, many("cycle"), reason="Move", suite="ml-dsa-65")).text
+    assert "1 device could not be changed. Strong uses ml-dsa-87" in text
+    assert names_of(cycle_ordered=True) == ["Weak"]
+
+
+def test_deregistering_several_needs_their_number(registrar, register):
+    register(), register()
+    submit(registrar, many("deregister"), reason="Sold", count="1")
+    assert names_of(state="deregistered") == []
+    submit(registrar, many("deregister"), reason="Sold", count="2")
+    assert len(names_of(state="deregistered")) == 2
+
+
+def test_reenrolling_several_hands_over_once(registrar, online, operator, api, monkeypatch):
+    fleet = [online(f"Pump {number}") for number in range(3)]
+    devices.deregister(operator, fleet[2].id, "")
+    fields = Page(registrar.get(many("reenrol"))).hidden | {"reason": "Reimaged", "count": "3"}
+    page = Page(registrar.post(many("reenrol"), fields))
+    assert "Pump 2: Refused" in page.text
+    assert "have changed" in Page(registrar.post(many("reenrol"), fields)).text
+
+    [link] = [anchor["href"] for anchor in page.all("a") if "download" in anchor]
+    archive = zipfile.ZipFile(io.BytesIO(base64.b64decode(link.partition(",")[2])))
+    texts = [archive.read(name).decode() for name in archive.namelist() if name.endswith(".txt")]
+    back = [RawDevice(api, Credential.from_text(text)).cycle().id for text in texts]
+    assert back == [fleet[0].id, fleet[1].id]
+    monkeypatch.setattr(handover, "MAX_DEVICES", 2)
+    assert "At most 2" in Page(registrar.get(many("reenrol"), follow=True)).text
+
+
+def test_wrong_addresses(registrar, online):
+    device = online()
+    for url, status in [
+        (one(device, "explode"), 404),
+        (reverse("console:device", args=[uuid4()]), 404),
+        (many("suspend", "device=x"), 400),
+        (f"{reverse('console:selection')}?action=../x", 404),
+    ]:
+        assert registrar.get(url).status_code == status
+    huge = reverse("console:revoke_token", args=[device.id, 10**30])
+    assert "nothing live" in Page(submit(registrar, huge, reason="Why")).text

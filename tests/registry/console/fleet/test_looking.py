@@ -1,0 +1,214 @@
+"""The dashboard, the list and a device's page."""
+
+from datetime import timedelta
+
+import pytest
+import time_machine
+from django.db import connection
+from django.test.utils import CaptureQueriesContext
+from django.urls import reverse
+from django.utils import timezone
+
+from protocol.permissions import permissions_for
+from protocol.refusals import Reason, Refused
+from protocol.suites import SUITES
+from registry.audit import sealer
+from registry.audit.tallies import tallies
+from registry.console.fleet import listing
+from registry.console.fleet.actions import ACTIONS
+from registry.console.fleet.advice import REFUSALS
+from registry.console.fleet.conditions import CONDITIONS
+from registry.lifecycle import heartbeats
+from registry.models import Client, Group
+from registry.operations import devices, permissions
+from tests.support.pages import Page, submit
+
+HOME, LIST = "/admin/", "/admin/registry/client/"
+
+
+def listed(client, **query):
+    return [row.device.name for row in client.get(LIST, query).context["rows"]]
+
+
+def page_of(client, device):
+    return Page(client.get(reverse("console:device", args=[device.id])))
+
+
+def ask_for(device, code):
+    with pytest.raises(Refused, match="PERMISSION_DENIED"):
+        device.token(permissions_for(code))
+
+
+@pytest.fixture
+def fleet(online, register, operator, settings):
+    """One device for each condition, and named after it."""
+    Group.objects.update(silent_after=None)
+    Group.objects.create(name="Watched")
+    online("active").token()
+    register("unclaimed")
+    online("due", days_ago=80), online("expired", days_ago=100), online("lapsed", days_ago=500)
+    online("lapsing", days_ago=445)
+    online("silent", days_ago=8, group="Watched")
+    devices.suspend(operator, online("suspended").id, "")
+    devices.deregister(operator, online("deregistered").id, "")
+    devices.order_cycle(operator, online("ordered").id, "")
+    ask_for(online("refused"), "vitals")
+    Client.objects.filter(id=online("clone").id).update(clone_suspected_at=timezone.now())
+    online("stranded", suite="ml-dsa-87")
+    settings.QUATH_SUITES = (SUITES["ml-dsa-44"], SUITES["ml-dsa-65"])
+    tallies.flush()
+
+
+def test_the_dashboard_the_list_and_the_device_page_agree(fleet, registrar):
+    response = registrar.get(HOME)
+    active = ["active", "clone", "due", "ordered", "refused", "silent", "stranded"]
+    for key, condition in CONDITIONS.items():
+        expected = {"active": active, "expired": ["expired", "lapsing"]}.get(key, [key])
+        assert listed(registrar, show=key) == expected
+        assert response.context["counts"][key] == len(expected)
+        words = "Nothing here stops" if key in ("active", "due") else f"{condition.label}. "
+        assert words in page_of(registrar, Client.objects.get(name=key)).text
+    attention = [condition for condition, *_ in response.context["attention"]]
+    assert [one.key for one in attention] == [
+        "clone", "stranded", "lapsed", "refused", "lapsing", "silent", "unclaimed",
+    ]  # fmt: skip
+    assert {one.url for one in attention} <= set(Page(response).links)
+    assert {share.label: share.amount for share in response.context["suites"]} == {
+        "ml-dsa-44": 11, "ml-dsa-65": 0, "ml-dsa-87": 1,
+    }  # fmt: skip
+    [keys] = response.context["expiring"].series
+    assert (keys.total, keys.values[1]) == (7, 1)
+    assert response.context["stamps"].series[0].total == 1
+    assert [series.total for series in response.context["refusals"].series] == [1, 0]
+
+
+def test_more_devices_cost_no_more_queries(registrar, online):
+    def queries():
+        with CaptureQueriesContext(connection) as captured:
+            for url in (HOME, LIST, f"{LIST}?q=pump"):
+                registrar.get(url)
+        return sum(
+            "django_session" not in q["sql"] and "SAVEPOINT" not in q["sql"] for q in captured
+        )
+
+    online()
+    few = queries()
+    for number in range(5):
+        online(group=Group.objects.create(name=f"Group {number}").name)
+    assert queries() == few
+
+
+def test_an_empty_installation_shows_the_first_steps(registrar):
+    page = Page(registrar.get(HOME))
+    assert "Three steps" in page.text
+    assert reverse("console:register") in page.links
+
+
+def test_search(registrar, online):
+    pump = online("Röntgen 100%", serial="000417", location="Ward 3")
+    old = pump.key.public_key.fingerprint.hex()
+    new = pump.cycle().key.public_key.fingerprint.hex()
+    online("Monitor", serial="12E4", location="Ward 3")
+    spaced = " ".join(new[at : at + 4] for at in range(0, 64, 4))
+    by_id = str(pump.id), pump.id.hex.upper(), str(pump.id)[:8]
+    for text in ("RÖNTGEN", "0417", " ward  röntgen ", "%", *by_id, old, new[:8], spaced):
+        assert listed(registrar, q=text) == ["Röntgen 100%"], text
+    for text in ("_", "0" * 64, "\0", "x" * 201, "'; --", "ward nowhere"):
+        assert listed(registrar, q=text) == [], text
+
+
+def test_sorting_and_paging(registrar, online, register, monkeypatch):
+    monkeypatch.setattr(listing, "PAGE_SIZE", 2)
+    online("A", days_ago=1), online("B", days_ago=30), register("C")
+    Client.objects.update(location="Ward 3")
+    assert (listed(registrar), listed(registrar, page=2)) == (["A", "B"], ["C"])
+    for number in (2, 9):
+        found = registrar.get(LIST, {"q": "ward", "page": number}).context
+        assert (found["page"].paginator.count, found["rows"][0].device.name) == (3, "C")
+    assert listed(registrar, order="contact") == ["C", "B"]
+    assert listed(registrar, order="-contact") == ["A", "B"]
+    assert listed(registrar, order="expiry")[0] == "B"
+    assert listed(registrar, order="registered_by__password", page="x") == ["A", "B"]
+
+
+def test_a_refusal_is_explained_until_a_request_succeeds(registrar, online):
+    device = online()
+    ask_for(device, "vitals")
+    assert "has not been granted. The code is vitals." in page_of(registrar, device).text
+    device.token()
+    text = page_of(registrar, device).text
+    assert "Being refused" not in text
+    assert "A later request succeeded" in text
+    assert set(REFUSALS) == set(Reason)
+
+
+def test_stamps_do_not_push_changes_off_the_timeline(registrar, online, operator):
+    device = online()
+    devices.suspend(operator, device.id, "Failed its flow test")
+    devices.resume(operator, device.id, "Repaired")
+    for _ in range(20):
+        device.token()
+    text = page_of(registrar, device).text
+    assert "Failed its flow test" in text
+    assert "The newest 10 of 20" in text
+    assert device.key.public_key.fingerprint.hex() in text
+
+
+@pytest.mark.parametrize("role", ["owner", "registrar", "auditor"])
+def test_no_page_offers_a_link_that_the_role_cannot_open(signed_in, online, role):
+    device, client = online(days_ago=500), signed_in(role)
+    pages = [Page(client.get(HOME)), Page(client.get(LIST)), page_of(client, device)]
+    links = {link for page in pages for link in page.links if link.startswith("/")}
+    assert {link for link in links if client.get(link).status_code != 200} == set()
+    assert (reverse("console:people") in links) is (role != "registrar")
+    assert (reverse("console:register") in links) is (role != "auditor")
+
+
+@pytest.mark.parametrize("job", [heartbeats.SWEEPS, heartbeats.SEALING])
+def test_stopped_work_is_in_view(registrar, register, job):
+    register()
+    sealer.seal()
+    for name in (heartbeats.SWEEPS, heartbeats.SEALING):
+        heartbeats.beat(name)
+    assert "stopped" not in Page(registrar.get(LIST)).text
+    with time_machine.travel(timezone.now() - timedelta(minutes=5)):
+        heartbeats.beat(job)
+    for url in (HOME, LIST):
+        text = Page(registrar.get(url)).text
+        assert ("Sweeps have stopped" in text) is (job == heartbeats.SWEEPS)
+        assert ("Sealing has stopped" in text) is (job == heartbeats.SEALING)
+
+
+def test_times_are_in_the_named_zone(registrar, online, settings):
+    settings.TIME_ZONE = "Asia/Kolkata"
+    device = online()
+    text, local = page_of(registrar, device).text, device.row.registered_at + timedelta(hours=5.5)
+    assert "Times are in Asia/Kolkata (now UTC+05:30)" in text
+    assert f"{local:%Y-%m-%d %H:%M} by factory" in text
+
+
+@pytest.mark.parametrize(
+    "text", ['"><hostile onx=1></title><hostile>{{ 7|add:1 }}', "=HYPERLINK(\"x\",'y') {} %s"]
+)
+def test_what_people_type_stays_text(signed_in, operator, text):
+    owner = signed_in("owner", unlocked=True)
+    Group.objects.create(name=text)
+    fields = dict.fromkeys(("name", "serial", "model", "location", "group"), text)
+    responses = [submit(owner, reverse("console:register"), **fields, suite="ml-dsa-44")]
+    device = Client.objects.get()
+    permissions.set_grant(operator, permissions.define(operator, "<hostile>", ["a"]), device, True)
+    urls = [LIST, f"{reverse('console:audit')}?device={device.id}"]
+    for name in ("device", "edit_device", "grant_to_device", "audit_timeline"):
+        urls.append(reverse(f"console:{name}", args=[device.id]))
+    for name in ACTIONS:
+        urls.append(reverse("console:device_action", args=[device.id, name]))
+        urls.append(f"{reverse('console:selection_action', args=[name])}?all=1")
+    responses += [owner.get(url) for url in urls] + [owner.get(LIST, {"q": text})]
+    responses.append(submit(owner, urls[6], reason=text))
+    responses.append(submit(owner, urls[-3], reason=text))
+    for response in responses:
+        page = Page(response)
+        assert text in page.text, response.request["PATH_INFO"]
+        assert not [
+            tag for tag, attributes in page.elements if tag == "hostile" or "onx" in attributes
+        ]
