@@ -1,0 +1,1 @@
+"""The made-up hospital that `quath demo` shows."""
