@@ -35,20 +35,21 @@ def archive_name(batch: Batch) -> str:
 
 
 def archive(batch: Batch, labels: Sequence[Label]) -> bytes:
-    devices = [label.device for label in labels]
-    index = [(*d.row.values().values(), str(d.client_id), _file_name(d)) for d in devices]
+    devices = {_file_name(device): device for device, _ in labels}
+    index = [(*d.row.values().values(), str(d.client_id), name) for name, d in devices.items()]
     context = {"batch": batch, "labels": labels, "style": _LABEL_STYLE.read_text("utf-8")}
     files = {
         "labels.html": render_to_string("console/bulk/label_sheet.html", context).encode(),
         "devices.csv": as_csv([(*COLUMNS, "id", "file"), *index]),
-        **{_file_name(device): f"{device.credential}\n".encode() for device in devices},
+        **{name: f"{device.credential}\n".encode() for name, device in devices.items()},
     }
     now, data = timezone.localtime().timetuple()[:6], io.BytesIO()
     with zipfile.ZipFile(data, "w") as zipped:
         for name, content in files.items():
             entry = zipfile.ZipInfo(name, now)
             entry.external_attr = (stat.S_IFREG | 0o600) << 16
-            zipped.writestr(entry, content, zipfile.ZIP_DEFLATED)
+            method = zipfile.ZIP_STORED if name in devices else zipfile.ZIP_DEFLATED
+            zipped.writestr(entry, content, method, compresslevel=1)
     return data.getvalue()
 
 

@@ -18,21 +18,27 @@ from protocol.messages import Reenroll, Register
 from protocol.refusals import EXPLANATIONS, Reason
 from protocol.server import store
 from protocol.server.exchange import answer_message
-from protocol.server.records import ClientRecord
+from protocol.server.records import ClientRecord, Taken
 from protocol.suites import Suite
 from registry import server_keys
 from registry.actors import Actor
 from registry.audit.events import Entry
 from registry.bulk.lists import Row
 from registry.errors import OperationError
-from registry.models import Administrator
+from registry.models import Administrator, Key
 from registry.operations.enrolment import Signer
 from registry.roles import SIGNING_ROLES
 from registry.store import outcomes
 from registry.store.database import DatabaseStore
+from registry.store.statements import Statement
 
 SIGNER_GONE = "Your signing key is no longer valid, so nothing was changed. Sign in again."
 _OVERTAKEN = (Reason.WRONG_TIME, Reason.DEREGISTERED)
+# Through the ORM, this costs as much as the request's two signatures.
+_TAKEN = Statement("""
+    SELECT EXISTS (SELECT 1 FROM registry_identity WHERE id = $1::uuid),
+           EXISTS (SELECT 1 FROM registry_key WHERE digest = $2::bytea)
+""")
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -95,6 +101,10 @@ class _HoldingStore(DatabaseStore):
             return None
         self._signer = self._stage.administrator
         return self._stage.signer_key
+
+    def find_taken(self, work: store.FindTaken) -> Taken:
+        (found,) = _TAKEN.read(work.client_id.hex, Key.digest_of(work.key))
+        return Taken(*map(bool, found))
 
     def commit(self, work: store.Commit) -> bool:
         details = outcomes.commit_details(work) | {"batch": str(self._stage.batch_id)}

@@ -48,7 +48,9 @@ def registrations(staged: Sequence[Staged], batch: Batch, signer: Administrator)
     def member(change: Staged) -> BatchMember:
         row = change.issued.row
         alike = "" if row.serial else likeness(row.name, row.model, row.location)
-        return BatchMember(change.after.id, batch.id, row=row.number, likeness=alike)
+        return BatchMember(
+            client_id=change.after.id, batch_id=batch.id, row=row.number, likeness=alike
+        )
 
     return [
         _insert(staged, lambda change: Identity(change.after.id)),

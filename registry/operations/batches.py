@@ -1,6 +1,7 @@
 """Enrolling a list of devices, and reissuing the credentials that none of them has used."""
 
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from datetime import timedelta
 from typing import Any, NamedTuple
 from uuid import UUID, uuid4
@@ -77,7 +78,7 @@ def enrol(
     if not new:
         return Outcome(None, [], len(present))
     _check_suites(new, signer)
-    batch = Batch(batch_id or uuid4(), name=devices.name, created_by_id=signer.administrator_id)
+    batch = Batch(id=batch_id or uuid4(), name=devices.name, created_by_id=signer.administrator_id)
     stage, staged = Stage(actor, signer, batch.id), []
     for row in progress(new):
         key = PrivateKey.generate(SUITES[row.suite])
@@ -152,7 +153,8 @@ def reissue(
     stage = Stage(actor, signer, batch.id, clean_reason(reason))
     attempts = (_stage_reissue(stage, signer, *pair) for pair in progress(waiting))
     staged = [change for change in attempts if change]
-    following = Batch(batch.id, batch.name, batch.created_by_id, batch.created_at, batch.issue + 1)
+    following = copy(batch)
+    following.issue += 1
     keep(following, [change.issued for change in staged])
 
     chosen = _commit_reissue(stage, batch, staged)
