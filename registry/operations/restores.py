@@ -19,7 +19,6 @@ from registry.actors import Actor, Kind
 from registry.audit import recovery
 from registry.audit.actions import Action
 from registry.audit.events import SERVER, Subject, entry, record
-from registry.audit.head import read_head
 from registry.lifecycle import phases
 from registry.models import Client, Event
 from registry.models.accounts import Invitation, RecoveryCode
@@ -60,12 +59,12 @@ def settle(actor: Actor, backup_time: datetime, later: Later | None) -> dict[str
             "server_keys_carried": len(later.server_keys) if later else 0,
         }
         record(Action.SERVER_RESTORE, actor, SERVER, summary)
-    recovery.after_restore(actor)
+    head = recovery.after_restore(actor)
     return summary | {
         # None means unknown, which is not the same as none.
         "devices_to_register_again": carrying.lost_devices(later) if later else None,
         "changes_to_repeat": later.changes if later else None,
-        "audit_vkey": str(read_head().key.signer.verifier),
+        "audit_vkey": str(head.key.signer.verifier),
         "next": _NEXT,
     }
 
