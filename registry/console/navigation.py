@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from django.urls import NoReverseMatch, reverse
+from django.urls import reverse
 
 from registry.models import Administrator
 from registry.roles import Capability
@@ -39,13 +39,11 @@ _SECTIONS = {
 def sections(person: Administrator) -> list[tuple[str, list[Link]]]:
     found = []
     for heading, entries in _SECTIONS.items():
-        links = []
-        for label, name, icon, capability in entries:
-            try:
-                if person.can(capability):
-                    links.append(Link(label, reverse(name), icon))
-            except NoReverseMatch:
-                continue
+        links = [
+            Link(label, reverse(name), icon)
+            for label, name, icon, capability in entries
+            if person.can(capability)
+        ]
         if links:
             found.append((heading, links))
     return found

@@ -22,7 +22,8 @@ if __name__ == "__main__":
     url, home = f"{settings.QUATH_URL}/admin/", str(settings.QUATH_HOME)
     print(json.dumps({"url": url, "names": names, "password": password, "home": home}), flush=True)
     print(
-        f"\nOpen {url} and sign in as {' or '.join(names)}, with the password {password}\n"
+        f"\nOpen {url} and sign in as {', '.join(names[:-1])} or {names[-1]}, "
+        f"with the password {password}\n"
         "Ctrl-C stops the demo and deletes it.\n",
         file=sys.stderr,
     )

@@ -70,7 +70,7 @@ def distance(moment: datetime) -> str:
     """Such as "3 days ago" or "in 2 hours"."""
     seconds = (moment - timezone.now()).total_seconds()
     for unit, length in _UNITS:
-        if abs(seconds) >= (length if unit == "minute" else 2 * length):
+        if abs(seconds) >= (length if unit in ("minute", "hour") else 2 * length):
             count = round(abs(seconds) / length)
             span = f"{count} {unit}{'' if count == 1 else 's'}"
             return f"in {span}" if seconds > 0 else f"{span} ago"

@@ -5,23 +5,10 @@ from typing import Any, NamedTuple
 from uuid import UUID
 
 from registry.actors import Actor
-from registry.console.fleet.forms import ReasonForm, group_field, suite_field
-from registry.console.signing import SigningForm
+from registry.console.fleet.forms import CycleForm, MoveForm, ReasonForm, ReenrolForm
 from registry.models import Client, Group
 from registry.operations import devices
 from registry.store.changes import Description
-
-
-class CycleForm(ReasonForm):
-    suite = suite_field("The device moves to it by itself. It cannot be weaker.", "No change")
-
-
-class MoveForm(ReasonForm):
-    group = group_field("Its key lifetime applies at once, to keys that exist already too.")
-
-
-class ReenrolForm(SigningForm, ReasonForm):
-    suite = suite_field("The algorithms of the new key.", "No change")
 
 
 class DeviceAction(NamedTuple):

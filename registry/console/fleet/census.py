@@ -19,6 +19,7 @@ from registry.models import Client, Tally
 DAYS_AHEAD = 90
 DAYS_A_COLUMN = 5
 DAYS_BACK = 30
+_BASE = 1024
 # A healthy device meets these, and mends them by itself.
 _ROUTINE_REFUSALS = ("cycle_required", "wrong_time")
 
@@ -60,19 +61,22 @@ def count_devices(now: datetime) -> Census:
 
 
 def _count_by(*parts: Any) -> Iterator[tuple[list[int], int]]:
-    """GROUP BY whole numbers, all but the last of them under 256.
+    """GROUP BY whole numbers, all but the last of them under `_BASE`.
 
     SQLite groups by sorting. It sorts one packed number in half the time that it takes over the
     rows behind it, and the inner LIMIT stops it from merging the two queries back into that.
     """
-    packed = sum(part * 256**place for place, part in enumerate(parts))
+    packed = sum(part * _BASE**place for place, part in enumerate(parts))
     rows = Client.objects.values(packed=Cast(packed, BigIntegerField()))[: 2**62]
     sql, parameters = rows.query.sql_with_params()
     with connection.cursor() as cursor:
         cursor.execute(f"SELECT packed, COUNT(*) FROM ({sql}) AS d GROUP BY packed", parameters)  # noqa: S608
         for number, count in cursor.fetchall():
-            last, rest = divmod(number, 256 ** (len(parts) - 1))
-            yield [*rest.to_bytes(len(parts) - 1, "little"), last], count
+            values = []
+            for _ in parts[1:]:
+                number, value = divmod(number, _BASE)
+                values.append(value)
+            yield [*values, number], count
 
 
 def count_traffic(now: datetime) -> Traffic:

@@ -10,9 +10,9 @@ from django.http import Http404, HttpRequest, HttpResponseBase
 from django.shortcuts import get_object_or_404, redirect
 
 from registry.console.access import actor_of, console_view, page
-from registry.console.fleet.actions import ACTIONS, DeviceAction, ReenrolForm
+from registry.console.fleet.actions import ACTIONS, DeviceAction
 from registry.console.fleet.credentials import credential_page
-from registry.console.fleet.forms import EditForm, ReasonForm, show_error
+from registry.console.fleet.forms import EditForm, ReasonForm, ReenrolForm, show_error
 from registry.errors import OperationError
 from registry.models import Client, Permission
 from registry.operations import devices, enrolment, permissions

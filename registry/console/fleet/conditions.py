@@ -16,6 +16,7 @@ from protocol.refusals import Reason
 from protocol.server.records import State
 from registry.lifecycle import phases
 from registry.models import Client
+from registry.restoring import holds
 
 
 class Condition(NamedTuple):
@@ -86,6 +87,15 @@ FLAGS = _by_key(
         "Two machines seem to hold one key, as happens when a disk image is copied. "
         "Re-enrol the real one, which shuts out the other, and register that one separately.",
         ("reenrol", "suspend", "clear-clone"),
+    ),
+    Condition(
+        "restored",
+        "Affected by a restore",
+        "bad",
+        "The server was restored from a backup. Resume a suspended device once you know that "
+        "nothing happened to it after the backup. If it is online and still not heard from, "
+        "it has a newer key than the backup knows: re-enrol.",
+        ("reenrol", "resume"),
     ),
     Condition(
         "stranded",
@@ -171,8 +181,10 @@ def flags_sql(now: datetime) -> dict[str, Q]:
     """The test that most devices fail comes first in each: SQLite tries them in order."""
     active, kept, seconds = phases.ACTIVE, phases.IN_SERVICE, now.timestamp()
     unanswered = Q(last_contact_at=None) | Q(last_refusal_at__gte=F("last_contact_at"))
+    unanswered &= Q(last_refusal_at__gte=F("key_installed_at"))
     return {
         "clone": Q(clone_suspected_at__isnull=False) & kept,
+        "restored": holds.UNSETTLED,
         "stranded": ~Q(suite__in=[suite.id for suite in settings.QUATH_SUITES]) & kept,
         "refused": Q(last_refusal__in=_LASTING_REFUSALS) & unanswered & active,
         "lapsing": ~_in_date(now) & phases.lapsing(seconds) & active,
@@ -196,11 +208,11 @@ class Standing(NamedTuple):
     lapses_at: datetime | None
 
 
-def standings(ids: Iterable[object], now: datetime) -> list[Standing]:
+def standings(ids: Iterable[UUID], now: datetime) -> list[Standing]:
     """In the order of `ids`, from one query."""
     places = {id_: place for place, id_ in enumerate(ids)}
     flags = {f"is_{key}": Case(When(q, then=1), default=0) for key, q in flags_sql(now).items()}
-    devices = Client.objects.filter(id__in=places).select_related("group")
+    devices = Client.objects.filter(id__in=places).select_related("group", "hold")
     rows = devices.annotate(
         standing=_state(now), expiry=phases.expiry(), lapse=phases.lapse(), **flags
     )

@@ -18,6 +18,7 @@ from registry.console.fleet.conditions import CONDITIONS, STATES
 # The worst first, each with the words of the link to its fix.
 _ATTENTION = {
     "clone": ("Two machines seem to share a key.", "Find the copy"),
+    "restored": ("The backup cannot say what became of them.", "Settle them"),
     "stranded": ("The server no longer accepts their algorithms.", "Move them"),
     "lapsed": ("Locked out until someone lets them back in.", "Let them back in"),
     "refused": ("Their latest request was turned down.", "See why"),

@@ -43,6 +43,8 @@ def device_page(request: HttpRequest, pk: UUID) -> HttpResponseBase:
     device = standing.device
     tokens, token_count = _newest(_live_tokens(device, now), SHOWN_TOKENS)
     keys, key_count = _newest(Key.objects.filter(owner_id=pk).defer("raw"), SHOWN_KEYS)
+    group_codes, own_codes = (one.permissions.order_by("code") for one in (device.group, device))
+    codes = {permission.code for permission in (*group_codes, *own_codes)}
     return page(
         request,
         "console/fleet/device.html",
@@ -55,15 +57,15 @@ def device_page(request: HttpRequest, pk: UUID) -> HttpResponseBase:
             if condition.key not in ("active", "due", "refused")
         ],
         actions=_applicable(standing),
-        refusal=_last_refusal(device),
+        refusal=_last_refusal(standing, codes),
         is_refused=conditions.FLAGS["refused"] in standing.flags,
         is_reprieved=bool(device.reprieved_until and device.reprieved_until > now),
         keys=[(key, _ORIGINS[key.origin]) for key in keys],
         key_count=key_count,
         tokens=[(token, _purpose(token)) for token in tokens],
         token_count=token_count,
-        group_codes=device.group.permissions.order_by("code"),
-        own_codes=device.permissions.order_by("code"),
+        group_codes=group_codes,
+        own_codes=own_codes,
         timeline=[(e, sentence(e), e.outcome != SUCCESS) for e in _timeline(device)],
         batch=Batch.objects.filter(members__client=device).first(),
     )
@@ -100,7 +102,8 @@ def _purpose(token: Token) -> str:
     return "Identity only" if field[0] == MODE_OFF else code_in(field) or f"Mode {field[0]}"
 
 
-def _last_refusal(device: Client) -> dict[str, Any] | None:
+def _last_refusal(standing: Standing, codes: set[str]) -> dict[str, Any] | None:
+    device = standing.device
     if device.last_refusal is None or device.last_refusal_at is None:
         return None
     reason, at, slack = Reason(device.last_refusal), device.last_refusal_at, timedelta(minutes=1)
@@ -108,11 +111,18 @@ def _last_refusal(device: Client) -> dict[str, Any] | None:
         outcome=reason.name.lower(), time__range=(at - slack, at + slack)
     )
     event = events.first() if reason is Reason.PERMISSION_DENIED else None
+    code = details_of(event).get("permission") if event else None
+    is_mended = {
+        Reason.PERMISSION_DENIED: code in codes,
+        Reason.SUSPENDED: device.state != State.SUSPENDED,
+        Reason.KEY_LAPSED: standing.state.key not in ("lapsed", "suspended"),
+    }.get(reason, False)
     return {
         "name": reason.name,
         "at": at,
         "advice": REFUSALS[reason],
-        "code": details_of(event).get("permission") if event else None,
+        "code": code,
+        "is_mended": is_mended or at < device.key_installed_at,
         "is_latest": device.last_contact_at is None or at >= device.last_contact_at,
     }
 

@@ -29,7 +29,7 @@ def _suite_choices() -> list[tuple[str, str]]:
     return [(suite.name, f"{suite.name} (security level {suite.level})") for suite in suites]
 
 
-def suite_field(help_text: str, blank: str = "") -> forms.TypedChoiceField:
+def _suite_field(help_text: str, blank: str = "") -> forms.TypedChoiceField:
     return forms.TypedChoiceField(
         choices=lambda: [("", blank)] * bool(blank) + _suite_choices(),
         coerce=SUITES.__getitem__,
@@ -39,7 +39,7 @@ def suite_field(help_text: str, blank: str = "") -> forms.TypedChoiceField:
     )
 
 
-def group_field(help_text: str) -> forms.ModelChoiceField:
+def _group_field(help_text: str) -> forms.ModelChoiceField:
     groups = Group.objects.order_by("name")
     return forms.ModelChoiceField(
         groups, to_field_name="name", empty_label=None, initial=DEFAULT_GROUP, help_text=help_text
@@ -61,12 +61,24 @@ class ReasonForm(forms.Form):
             raise forms.ValidationError(str(error)) from None
 
 
+class CycleForm(ReasonForm):
+    suite = _suite_field("The device moves to it by itself. It cannot be weaker.", "No change")
+
+
+class MoveForm(ReasonForm):
+    group = _group_field("Its key lifetime applies at once, to keys that exist already too.")
+
+
+class ReenrolForm(SigningForm, ReasonForm):
+    suite = _suite_field("The algorithms of the new key.", "No change")
+
+
 class DescriptionForm(forms.Form):
     name = forms.CharField(max_length=MAX_NAME, help_text="What staff call the device.")
     serial = forms.CharField(max_length=MAX_NAME, required=False)
     model = forms.CharField(max_length=MAX_NAME, required=False)
     location = forms.CharField(max_length=MAX_NAME, required=False)
-    group = group_field("It sets how long keys and tokens last, and what the device may ask for.")
+    group = _group_field("It sets how long keys and tokens last, and what the device may ask for.")
 
     @property
     def description(self) -> Description:
@@ -79,7 +91,7 @@ class EditForm(ReasonForm, DescriptionForm):
 
 
 class RegisterForm(SigningForm, DescriptionForm):
-    suite = suite_field("The algorithms of its key. Keep this unless the maker says otherwise.")
+    suite = _suite_field("The algorithms of its key. Keep this unless the maker says otherwise.")
     #: The new device's ID, chosen when the form is drawn. Sending the form twice finds it taken.
     ticket = forms.CharField(widget=forms.HiddenInput, required=False)
 

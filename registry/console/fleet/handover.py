@@ -9,7 +9,7 @@ from registry.bulk import delivery
 from registry.bulk.lists import Row
 from registry.bulk.staging import Issued
 from registry.console.access import actor_of, administrator_of, page
-from registry.console.fleet.actions import ReenrolForm
+from registry.console.fleet.forms import ReenrolForm
 from registry.errors import OperationError
 from registry.models import Client
 from registry.models.batches import Batch

@@ -24,9 +24,9 @@ from django.utils import timezone
 
 from registry.console.access import actor_of, console_view, page
 from registry.console.fleet import conditions, handover
-from registry.console.fleet.actions import DeviceAction, ReenrolForm
+from registry.console.fleet.actions import DeviceAction
 from registry.console.fleet.changes import action_named
-from registry.console.fleet.forms import show_error
+from registry.console.fleet.forms import ReenrolForm, show_error
 from registry.console.fleet.search import DeviceFilter
 from registry.errors import NotAllowed, OperationError
 from registry.models import Client

@@ -20,6 +20,7 @@ from registry.console.fleet.advice import REFUSALS
 from registry.console.fleet.conditions import CONDITIONS
 from registry.lifecycle import heartbeats
 from registry.models import Client, Group
+from registry.models.restores import Hold
 from registry.operations import devices, permissions
 from tests.support.pages import Page, submit
 
@@ -54,6 +55,7 @@ def fleet(online, register, operator, settings):
     devices.order_cycle(operator, online("ordered").id, "")
     ask_for(online("refused"), "vitals")
     Client.objects.filter(id=online("clone").id).update(clone_suspected_at=timezone.now())
+    Hold.objects.create(client=online("restored").row, restored_at=timezone.now(), mark=0)
     online("stranded", suite="ml-dsa-87")
     settings.QUATH_SUITES = (SUITES["ml-dsa-44"], SUITES["ml-dsa-65"])
     tallies.flush()
@@ -61,7 +63,7 @@ def fleet(online, register, operator, settings):
 
 def test_the_dashboard_the_list_and_the_device_page_agree(fleet, registrar):
     response = registrar.get(HOME)
-    active = ["active", "clone", "due", "ordered", "refused", "silent", "stranded"]
+    active = ["active", "clone", "due", "ordered", "refused", "restored", "silent", "stranded"]
     for key, condition in CONDITIONS.items():
         expected = {"active": active, "expired": ["expired", "lapsing"]}.get(key, [key])
         assert listed(registrar, show=key) == expected
@@ -70,14 +72,14 @@ def test_the_dashboard_the_list_and_the_device_page_agree(fleet, registrar):
         assert words in page_of(registrar, Client.objects.get(name=key)).text
     attention = [condition for condition, *_ in response.context["attention"]]
     assert [one.key for one in attention] == [
-        "clone", "stranded", "lapsed", "refused", "lapsing", "silent", "unclaimed",
+        "clone", "restored", "stranded", "lapsed", "refused", "lapsing", "silent", "unclaimed",
     ]  # fmt: skip
     assert {one.url for one in attention} <= set(Page(response).links)
     assert {share.label: share.amount for share in response.context["suites"]} == {
-        "ml-dsa-44": 11, "ml-dsa-65": 0, "ml-dsa-87": 1,
+        "ml-dsa-44": 12, "ml-dsa-65": 0, "ml-dsa-87": 1,
     }  # fmt: skip
     [keys] = response.context["expiring"].series
-    assert (keys.total, keys.values[1]) == (7, 1)
+    assert (keys.total, keys.values[1]) == (8, 1)
     assert response.context["stamps"].series[0].total == 1
     assert [series.total for series in response.context["refusals"].series] == [1, 0]
 
@@ -140,6 +142,21 @@ def test_a_refusal_is_explained_until_a_request_succeeds(registrar, online):
     assert "Being refused" not in text
     assert "A later request succeeded" in text
     assert set(REFUSALS) == set(Reason)
+
+
+def test_advice_ends_once_it_has_been_followed(registrar, online, operator):
+    device = online()
+    ask_for(device, "vitals")
+    permissions.set_grant(operator, permissions.define(operator, "vitals", ["a"]), device.row, True)
+    assert "An Owner can grant" not in page_of(registrar, device).text
+    devices.suspend(operator, device.id, "")
+    with pytest.raises(Refused, match="SUSPENDED"):
+        device.token()
+    assert "Resume it" in page_of(registrar, device).text
+    devices.resume(operator, device.id, "")
+    text = page_of(registrar, device).text
+    assert "Resume it" not in text
+    assert "has not tried since" in text
 
 
 def test_stamps_do_not_push_changes_off_the_timeline(registrar, online, operator):
