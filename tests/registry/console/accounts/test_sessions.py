@@ -141,7 +141,8 @@ def test_a_password_change_ends_only_the_other_sessions(owner):
 
 
 def test_a_link_is_never_logged_stored_or_left_in_the_address_bar(installed, caplog):
-    caplog.set_level("DEBUG")
+    for logger in (None, "django.request"):
+        caplog.set_level("DEBUG", logger)
     token = token_of(first_run.setup_link())
     client = Client(enforce_csrf_checks=True)
     assert client.get(f"{WELCOME}?token={token}").url == WELCOME

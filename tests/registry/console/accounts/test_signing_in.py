@@ -26,7 +26,9 @@ COOKIE = settings.SESSION_COOKIE_NAME
 
 
 @pytest.fixture
-def owner(person):
+def owner(person, settings):
+    # Or each of the many clients here would start by listing every static file.
+    settings.WHITENOISE_AUTOREFRESH = True
     return person(name="owner")
 
 
