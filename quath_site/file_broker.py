@@ -72,4 +72,4 @@ class Transport(virtual.Transport):
     driver_type = driver_name = "filesystem"
     polling_interval = 0.25
     # So that a full disk is waited out like a broker that is down.
-    connection_errors = (*virtual.Transport.connection_errors, OSError)
+    connection_errors: Any = (*virtual.Transport.connection_errors, OSError)

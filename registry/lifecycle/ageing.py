@@ -5,15 +5,18 @@ from collections import Counter, defaultdict
 from datetime import UTC, datetime
 from typing import Any
 
+from django.db import connection
 from django.db.models import F, Q, QuerySet
 
+from protocol.transparency.leaves import content_of
 from registry.actors import Actor, Kind
 from registry.audit.actions import Action
-from registry.audit.events import Subject, entry
+from registry.audit.events import Entry, Subject, entry
+from registry.audit.keys import event_tag
 from registry.lifecycle import notices, phases
 from registry.lifecycle.batches import batches_of, holding
 from registry.lifecycle.notices import NoticeKind
-from registry.models import Client, Event, KeyPhase
+from registry.models import Client, KeyPhase
 
 #: Seconds by which nodes' clocks may differ without one taking back a step that another made.
 CLOCK_SKEW = 5
@@ -24,6 +27,10 @@ _FORWARD: dict[str, Action] = {
     KeyPhase.LAPSED: Action.KEY_LAPSE,
 }
 _NOTICES = {Action.KEY_EXPIRE: NoticeKind.KEY_EXPIRED, Action.KEY_LAPSE: NoticeKind.KEY_LAPSED}
+_ADD_EVENT = (
+    f"INSERT INTO registry_event (time, {', '.join(Entry._fields)}, tag) "  # noqa: S608
+    f"VALUES (%s, {'%s, ' * len(Entry._fields)}%s)"
+)
 
 Row = dict[str, Any]
 
@@ -53,7 +60,7 @@ def _announce_batch(actor: Actor, devices: QuerySet[Client]) -> list[str]:
         phase=phases.phase(now),
         phase_soon=phases.phase(now + CLOCK_SKEW),
     )
-    events: list[Event] = []
+    events: list[Entry] = []
     moved, noticed = defaultdict(list), defaultdict(list)
     for row in rows:
         if not (steps := _steps(row, now)):
@@ -67,7 +74,7 @@ def _announce_batch(actor: Actor, devices: QuerySet[Client]) -> list[str]:
             noticed[kind].append(row)
     for phase, ids in moved.items():
         Client.objects.filter(id__in=ids).update(key_phase=phase)
-    Event.objects.bulk_create(events)
+    _record_all(events, datetime.fromtimestamp(now, UTC))
     for kind, listed in noticed.items():
         notices.post_about(kind, listed)
     return [event.action for event in events]
@@ -88,11 +95,19 @@ def _steps(row: Row, now: float) -> list[tuple[Action, str]]:
     return [(_FORWARD[phase], phase) for phase in _ORDER[was + 1 : is_now + 1] if passed[phase]]
 
 
-def _event(actor: Actor, action: Action, row: Row, before: str, after: str) -> Event:
+def _event(actor: Actor, action: Action, row: Row, before: str, after: str) -> Entry:
     details = {
         "before": {"key_phase": before},
         "after": {"key_phase": after},
         "fingerprint": row["fingerprint"],
         "key_expires_at": datetime.fromtimestamp(int(row["expiry"]), UTC).isoformat(),
     }
-    return entry(action, actor, Subject(Kind.CLIENT, str(row["id"]), row["name"]), details).event()
+    return entry(action, actor, Subject(Kind.CLIENT, str(row["id"]), row["name"]), details)
+
+
+def _record_all(events: list[Entry], moment: datetime) -> None:
+    """Without model instances, which would cost more than all the rest of a sweep."""
+    stored = connection.ops.adapt_datetimefield_value(moment)
+    rows = [(stored, *event, event_tag(content_of(moment, event))) for event in events]
+    with connection.cursor() as cursor:
+        cursor.executemany(_ADD_EVENT, rows)

@@ -9,7 +9,7 @@ from django.db.models import F, QuerySet
 from registry.lifecycle import heartbeats, pacing
 from registry.models import Client
 
-BATCH = 250
+BATCH = 1000
 # One pass over the table finds this many, so that passes are few and memory is bounded.
 FOUND_TOGETHER = 20_000
 

@@ -7,7 +7,7 @@ None looks at a device's state. With a `group`, its values stand in for the stor
 from typing import Any
 
 from django.db.models import Case, Expression, ExpressionWrapper, F, FloatField, Q, Value, When
-from django.db.models.functions import Coalesce, Least
+from django.db.models.functions import Cast, Coalesce, Least
 from django.db.models.lookups import GreaterThan, LessThan, LessThanOrEqual
 
 from protocol.server.records import State
@@ -87,7 +87,8 @@ def _policy(name: str, group: Group | None = None) -> Expression:
     if group is not None:
         value = getattr(group, name)
         return Value(_FOR_EVER if value is None else float(value))
-    return Coalesce(_column(f"group__{name}"), Value(_FOR_EVER))
+    # Without the cast PostgreSQL would work in NUMERIC, which is several times slower.
+    return Coalesce(Cast(f"group__{name}", FloatField()), Value(_FOR_EVER))
 
 
 def _column(name: str) -> Expression:

@@ -8,6 +8,8 @@ from django.db import connection
 
 from protocol.server import standing
 from protocol.server.records import DAY
+from registry.audit import sealer
+from registry.audit.status import seal_status
 from registry.lifecycle import ageing, batches, heartbeats, phases, purge, sweeps
 from registry.models import Client, Event, Group, SeenRefusal, Token
 from registry.operations import devices
@@ -48,6 +50,9 @@ def test_steps_that_no_sweep_saw_still_get_their_events(clock, raw_device, poste
     sweeps.sweep()
     assert steps() == ["due", "expire", "lapse"]
     assert ("key.expired", "Pump") not in posted()
+    # The sealer refuses an event whose tag is wrong.
+    sealer.seal()
+    assert seal_status().size == Event.objects.count()
 
 
 def test_an_unclaimed_credential_is_noticed_and_lapses_without_expiring(clock, register, posted):
