@@ -492,9 +492,14 @@ class Migration(migrations.Migration):
                         name="event_by_action",
                     ),
                     models.Index(
-                        condition=models.Q(("action", "client.stamp"), _negated=True),
+                        condition=models.Q(
+                            models.Q(("action", "client.stamp"), _negated=True),
+                            models.Q(("action", "token.check"), _negated=True),
+                            models.Q(("action", "token.count"), _negated=True),
+                            models.Q(("action", "audit.read"), _negated=True),
+                        ),
                         fields=["time"],
-                        name="event_not_a_stamp",
+                        name="event_not_routine",
                     ),
                     models.Index(
                         condition=models.Q(
