@@ -4,8 +4,9 @@ from django.conf import settings
 from django.db import connection
 
 from registry import installation, server_keys
-from registry.audit.status import seal_status
 from registry.lifecycle import heartbeats
+from registry.models.restores import Hold
+from registry.models.seal import Seal
 from registry.restoring import holds
 
 
@@ -26,10 +27,10 @@ def readiness() -> dict[str, object]:
         for name, pulse in pulses.items()
         if pulse.stopped
     ]
-    # No details here or below: this page is public.
-    if seal_status().alarm:
+    # This page is public, so it gives no details and asks nothing costly.
+    if Seal.objects.exclude(alarm="").exists():
         warnings.append("The audit trail has raised an alarm. See the console.")
-    if holds.awaiting_release().exists():
+    if Hold.objects.exists() and holds.awaiting_release().exists():
         warnings.append("Devices are on hold after a restore. Run `quath restore_report`.")
     return {
         "status": "warning" if warnings else "ok",

@@ -19,6 +19,7 @@ from registry.actors import Actor
 from registry.audit.actions import Action
 from registry.audit.events import SERVER, record
 from registry.errors import MasterKeyError, OperationError
+from registry.models import Secret
 from registry.operations import restores
 from registry.restoring import archive, replaced
 from registry.restoring.in_use import home_in_use
@@ -40,6 +41,9 @@ def back_up(actor: Actor, path: Path, *, with_master_key: bool = True) -> dict[s
         # A rotation of the master key takes this lock, so the key and the copy match.
         with FileLock(settings.QUATH_HOME / "start-up.lock"):
             made_at, keys = timezone.now(), vault.master_keys()
+            # A backup with the wrong key would be found out only when it is needed.
+            for secret in Secret.objects.iterator():
+                vault.unseal(secret, keys)
             _snapshot(database, copy)
         _require_sound(copy, "The database")
         with open(packed, "xb", opener=open_private) as file:

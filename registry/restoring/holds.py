@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
-from django.db.models import BooleanField, ExpressionWrapper, F, Q, QuerySet
+from django.db.models import Case, F, Q, QuerySet, Value, When
 
 from protocol.server.records import State
 from registry.models import Client
+from registry.models.restores import Doubt
 
 #: Moves when a device is suspended, even again, or ordered to cycle. A re-enrolment leaves it.
 MARK = F("token_epoch") - F("reenrolments")
@@ -26,18 +27,17 @@ def awaiting_release() -> QuerySet[Client]:
 
 
 def report() -> Iterator[dict[str, object]]:
-    devices = Client.objects.filter(UNSETTLED).select_related("hold").order_by("name", "id")
-    for client in devices.annotate(is_held=ExpressionWrapper(_HELD, BooleanField())):
-        hold, contact = client.hold, client.last_contact_at
-        otherwise = "suspended" if client.state == State.SUSPENDED else "not_heard_from"
-        status = "held" if client.is_held else otherwise
-        yield {
-            "id": str(client.id),
-            "name": client.name,
-            "serial": client.serial,
-            "location": client.location,
-            "status": status,
-            "doubt": hold.doubt,
-            "heard_from": bool(contact and contact >= hold.restored_at),
-            "advice": _ADVICE.get(status) or hold.get_doubt_display(),
-        }
+    status = Case(
+        When(_HELD, then=Value("held")),
+        When(state=State.SUSPENDED.value, then=Value("suspended")),
+        default=Value("not_heard_from"),
+    )
+    devices = Client.objects.filter(UNSETTLED).order_by("name", "id")
+    rows = devices.annotate(
+        status=status,
+        doubt=F("hold__doubt"),
+        heard_from=Case(When(_UNHEARD, then=False), default=True),
+    )
+    for row in rows.values("id", "name", "serial", "location", "status", "doubt", "heard_from"):
+        advice = _ADVICE.get(row["status"]) or Doubt(row["doubt"]).label
+        yield {**row, "id": str(row["id"]), "advice": advice}
