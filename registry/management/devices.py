@@ -57,7 +57,9 @@ def _read_list(name: str) -> list[str]:
         raise OperationError(f"{name} is larger than {MAX_LIST_BYTES // 2**20} MB.")
     # Windows PowerShell redirects output as UTF-16.
     encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    return data.decode(encoding, "replace").split()
+    if not (texts := data.decode(encoding, "replace").split()):
+        raise OperationError(f"There is no device ID in {name}.")
+    return texts
 
 
 class DeviceCommand(QuathCommand):

@@ -11,10 +11,11 @@ from uuid import uuid4
 import kombu
 import psycopg
 import pytest
+import redis
 from celery import Celery
 
 from quath_site import celery, scheduler
-from tests.support.environment import ROOT, wait_for
+from tests.support.environment import ROOT, free_port, program, wait_for
 from tests.support.peers import webhook_receiver
 from tests.support.server import installation
 
@@ -135,6 +136,26 @@ def test_tasks_do_not_pile_up_while_no_worker_runs(broker, tmp_path, monkeypatch
                 return connection.default_channel.queue_purge(queue)
 
         assert [fill(), fill()] == [3, 3]
+        beat.close()
+
+
+@pytest.mark.once
+def test_the_scheduler_outlasts_its_broker(tmp_path):
+    port = free_port()
+    command = [program("redis-server"), "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
+    with Celery(set_as_current=False, fixups=[], broker=f"redis://127.0.0.1:{port}/0") as app:
+        app.conf.result_expires = None
+        app.conf.beat_schedule = {"often": {"task": "often", "schedule": 0.001}}
+        beat = scheduler.Scheduler(app)
+        for _ in range(2):
+            wait_for(lambda: beat.tick() > 0.5, "the scheduler to hold back")
+            with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.DEVNULL) as process:
+                try:
+                    wait_for(lambda: beat.tick() == 0, "the scheduler to send")
+                    with redis.Redis("127.0.0.1", port) as server:
+                        assert server.llen("celery") == 1
+                finally:
+                    process.terminate()
         beat.close()
 
 

@@ -24,5 +24,5 @@ class Command(QuathCommand):
             "key_id": key_id,
             "resealed": resealed,
             "retired_key_file": retired_to and str(retired_to),
-            "next": f"{advice} Backups made before now need the old key.",
+            "next": f"{advice} Earlier backups are sealed under the old key.",
         }

@@ -1,4 +1,5 @@
 import json
+import os
 from uuid import uuid4
 
 import pytest
@@ -104,6 +105,7 @@ def test_one_many_or_a_group(quath, register, tmp_path):
         (["suspend_device", "--group", "defualt"], "no group named"),
         (["suspend_device", "--ids-from", "no such file"], "No such file"),
         (["suspend_device", "{id}", "--reason", "x" * 1001], "longer than"),
+        (["suspend_device", "--ids-from", os.devnull], "no device ID"),
         (["deregister_device", "--group", "default"], "Add --yes"),
         (["order_cycle", "{id}", "--suite", "rsa"], "rsa"),
         (["order_cycle", "{id}", "--suite", "slh-dsa-128s"], "not enabled"),
