@@ -115,7 +115,8 @@ def _entries(devices: int, owner: Any) -> Iterator[Any]:
             yield entry(Action.CLIENT_STAMP, device, subject, stamp, outcome=refusal)
         elif kind < 370:
             counts = [{"service": "gate", "service_id": "gate", "outcome": "active", "count": 60}]
-            yield entry(Action.TOKEN_COUNT, system_actor("counting"), subject, {"counts": counts})
+            details = {"counts": counts, "hour": "2027-03-31T12:00:00+00:00"}
+            yield entry(Action.TOKEN_COUNT, system_actor("counting"), subject, details)
         else:
             granted = {"scopes": ["readings:write"], "expires_at": 1_800_000_000}
             yield entry(Action.CLIENT_STAMP, device, subject, stamp | granted)
@@ -183,7 +184,7 @@ def _rest(browser: Browser, address: str) -> dict[str, object]:
     """What a search costs in all, if its first answer is neither a full page nor the last."""
     started, cursor, rows = time.perf_counter(), "", 0
     for answers in count(1):  # noqa: B007
-        context = browser.get(address + cursor).context_data  # type: ignore[attr-defined]
+        context = browser.get(address + cursor).context_data or {}
         rows += len(context.get("rows", ()))
         if not context.get("unfinished") or rows >= context["page_size"]:
             break
@@ -205,7 +206,7 @@ def _commands(environment: dict[str, str]) -> dict[str, dict[str, object]]:
         "export a quarter as CSV": [*quath, "audit_export", home / "csv", "--format=csv", quarter],
         "full check": [*quath, "audit_check"],
     }
-    figures = {}
+    figures: dict[str, dict[str, object]] = {}
     for name, arguments in commands.items():
         started = time.perf_counter()
         command = [sys.executable, "-c", _PEAK_OF, sys.executable, "-m", *map(str, arguments)]

@@ -104,5 +104,8 @@ def _saved_text(file: IO[bytes], name: str) -> str:
     try:
         text = data.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError:
-        raise Malformed(f"{name} is not UTF-8 text") from None
+        # A guess is safe here: a wrong one fails the signature or the key's ID.
+        text = data.decode("cp1252", errors="replace")
+    if not text.strip():
+        raise Malformed(f"{name} is empty")
     return "\n".join(line.strip() for line in text.strip().splitlines())

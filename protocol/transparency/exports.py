@@ -98,8 +98,8 @@ class _Walk:
                 for number in doubtful:
                     self.bad_evidence.pop(number, None)
         except QuathError as error:
-            number = number_of(leaf) if len(self.bad_evidence) < MAX_DOUBTFUL else None
-            self.bad_evidence.setdefault(number, f"line {self.count} of {EVENTS}: {error}")
+            event = number_of(leaf) if len(self.bad_evidence) < MAX_DOUBTFUL else None
+            self.bad_evidence.setdefault(event, f"line {self.count} of {EVENTS}: {error}")
 
     def cross_gaps(self) -> None:
         while self.next_gap and self.next_gap.start == self.tree.size:

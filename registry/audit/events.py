@@ -13,7 +13,8 @@ from registry.models import Administrator, Client, Event, Group, Permission, Ser
 SUCCESS = "success"
 FAILURE = "failure"
 #: A token check that passes has its verdict's name.
-GOOD_OUTCOMES = (SUCCESS, "active")
+ALLOWED = "active"
+GOOD_OUTCOMES = (SUCCESS, ALLOWED)
 
 _encode = json.JSONEncoder(separators=(",", ":"), sort_keys=True, allow_nan=False).encode
 

@@ -10,24 +10,23 @@ from operator import or_
 from typing import Any, NamedTuple
 
 from django.db import connection
-from django.db.models import Case, Q, QuerySet, TextField, Value, When
-from django.db.models.functions import Concat, Left, StrIndex
+from django.db.models import BooleanField, Case, Func, Q, QuerySet, Subquery, TextField, Value, When
+from django.db.models.functions import Coalesce, Concat, Left, StrIndex
 from django.utils import timezone
 
 from registry.actors import Kind
 from registry.audit.actions import Action
-from registry.audit.events import GOOD_OUTCOMES
+from registry.audit.events import ALLOWED, GOOD_OUTCOMES
 from registry.errors import OperationError
 from registry.models import Event
-from registry.models.events import NOT_A_STAMP, NOT_A_SUCCESS
+from registry.models.events import NOT_A_STAMP, NOT_A_SUCCESS, NOT_ROUTINE
 
 #: As an outcome: every refusal and failure.
 UNSUCCESSFUL = "unsuccessful"
 #: As an action: every one but token requests, access records and readings of the trail.
 CHANGES = "changes"
-ROUTINE = (Action.CLIENT_STAMP, Action.TOKEN_CHECK, Action.TOKEN_COUNT, Action.AUDIT_READ)
 #: The most rows that one step tests against conditions that no index answers.
-WINDOW = 10_000
+WINDOW = 8000
 
 _SEARCHED = ("subject_name", "actor_name", "reason", "source", "action", "outcome")
 _SEARCHED_WHOLE = ("subject_id", "actor_id", "request_id")
@@ -101,11 +100,10 @@ class Filter:
         found: set[tuple[datetime, int]] = set()
         for events in paths:
             if rest:
-                # The limit keeps the planner on this path's index, whatever the other conditions.
-                window = events.filter(time__gte=floor) if floor else events
-                inside = Q(id__in=window.values("id")[: 2**31])
-                events = Event.objects.alias(searchable_details=_DETAILS).filter(inside, rest)
-            found.update(events.order_by("-time", "-id").values_list("time", "id")[: limit + 1])
+                events = _matching(rest, events.filter(time__gte=floor) if floor else events)
+            else:
+                events = events.order_by("-time", "-id")
+            found.update(events.values_list("time", "id")[: limit + 1])
         newest = sorted((pair for pair in found if pair[0]), reverse=True)
         ids = [event_id for _, event_id in newest[:limit]]
         if len(newest) > limit:
@@ -129,11 +127,12 @@ class Filter:
             rest.append(Q(action=self.action))
         elif self.action not in ("", CHANGES):
             indexed.append([NOT_A_STAMP & Q(action=self.action)])
+        if self.outcome == ALLOWED:
+            indexed.append([NOT_A_STAMP & Q(action=Action.TOKEN_CHECK.value)])
         if self.outcome == UNSUCCESSFUL:
             indexed.append([NOT_A_SUCCESS])
         if self.action == CHANGES:
-            indexed.append([NOT_A_STAMP])
-            rest.append(~Q(action__in=[action.value for action in ROUTINE]))
+            indexed.append([NOT_ROUTINE])
         paths = [Event.objects.filter(path) for path in (indexed[0] if indexed else [Q()])]
         return paths, Q(*rest, *(reduce(or_, others) for others in indexed[1:]))
 
@@ -178,6 +177,23 @@ def parse_moment(text: str, *, whole_day: bool = False) -> datetime:
 
 def _window_floor(events: QuerySet[Event]) -> Any:
     return next(iter(events.order_by("-time").values_list("time", flat=True)[WINDOW:][:1]), None)
+
+
+class _Among(Func):
+    """IN, in a form for which PostgreSQL looks up each row and never scans the table."""
+
+    output_field = BooleanField()
+    template, arg_joiner = "%(expressions)s)", " = ANY(ARRAY"
+
+    def as_sqlite(self, compiler: Any, connection: Any, **context: Any) -> Any:
+        return self.as_sql(compiler, connection, template="%(expressions)s", arg_joiner=" IN ")
+
+
+def _matching(conditions: Q, window: QuerySet[Event]) -> QuerySet[Event]:
+    """Newest first. The idle COALESCE keeps the planner off the index of times."""
+    inside = Event.objects.filter(_Among("id", Subquery(window.values("id"))))
+    found = inside.alias(searchable_details=_DETAILS).filter(conditions)
+    return found.order_by(Coalesce("time", "time").desc(), "-id")
 
 
 def _mentions(word: str) -> Q:

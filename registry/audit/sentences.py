@@ -1,7 +1,10 @@
 """Events in plain words. Only for display: no sentence is stored or sealed."""
 
 import json
+from datetime import datetime
 from typing import Any, NamedTuple
+
+from django.utils import timezone
 
 from registry.actors import Kind
 from registry.audit.actions import Action
@@ -136,12 +139,14 @@ def _sentence(event: Event, details: dict[str, Any]) -> str:
                 f"{row['count']:,} by {row['service']} ({outcome_in_words(row['outcome'])})"
                 for row in details["counts"]
             )
-            return f"Checks of the tokens of {subject} in one hour: {', '.join(counts)}."
+            hour = _clock(details["hour"])
+            return f"Tokens of {subject} were checked in the hour from {hour}: {', '.join(counts)}."
         case Action.SERVER_COUNT_REJECTIONS:
             total = sum(row["count"] for row in details["counts"])
             sources = sorted({row["source"] for row in details["counts"]})
             named = ", ".join(sources[:3]) + (" and others" if len(sources) > 3 else "")
-            return f"Junk, forged or replayed requests in one minute: {total:,}, from {named}."
+            minute = _clock(details["minute"])
+            return f"Junk, forged or replayed requests at {minute}: {total:,}, from {named}."
         case Action.AUDIT_ALARM if "fault" in details:
             return f"The audit trail failed its check. {details['fault']}"
         case Action.AUDIT_ALARM:
@@ -172,6 +177,10 @@ def _sentence(event: Event, details: dict[str, Any]) -> str:
     if event.outcome == FAILURE:
         return f"{actor} failed to {do} {rest}."
     return f"{actor} tried to {do} {rest}, and was refused: {outcome_in_words(event.outcome)}."
+
+
+def _clock(moment: str) -> str:
+    return f"{timezone.localtime(datetime.fromisoformat(moment)):%H:%M}"
 
 
 def _fallback(event: Event) -> str:

@@ -27,6 +27,10 @@ class SealStatus(NamedTuple):
     forwarding_errors: tuple[str, ...] = ()
 
     @property
+    def more_may_wait(self) -> bool:
+        return self.waiting == MAX_COUNTED
+
+    @property
     def late(self) -> bool:
         return self.oldest_waiting is not None and timezone.now() - self.oldest_waiting > LATE
 

@@ -9,6 +9,7 @@ import threading
 import time
 from collections import Counter
 from datetime import UTC, datetime
+from typing import Any
 
 from django.db import Error, connection, transaction
 
@@ -107,7 +108,7 @@ def _upsert(rows: list[tuple[str, int, str, str, str, int]]) -> None:
     adapt = connection.ops.adapt_datetimefield_value
     starts = {start: adapt(datetime.fromtimestamp(start, UTC)) for start in {r[1] for r in rows}}
     with connection.cursor() as cursor:
-        dated = [(kind, starts[start], *rest) for kind, start, *rest in rows]
+        dated: list[Any] = [(kind, starts[start], *rest) for kind, start, *rest in rows]
         cursor.executemany(_UPSERT.format(rows=_ONE_ROW), dated)
 
 

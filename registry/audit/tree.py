@@ -66,7 +66,7 @@ def as_bytes(value: object) -> bytes:
 
 
 def sealed_rows(leaves: QuerySet[Leaf]) -> list[Sealed]:
-    event = (UtcText("event__time"), *(f"event__{name}" for name in FIELDS))
+    event: tuple[Any, ...] = (UtcText("event__time"), *(f"event__{name}" for name in FIELDS))
     columns = ("position", "event_id", "digest", "tag", *event)
     return [
         Sealed(

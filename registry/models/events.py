@@ -9,6 +9,9 @@ from protocol.transparency.leaves import FIELDS, content_of
 # Conditions of partial indexes, which a successful stamp need not enter. A query must repeat one.
 NOT_A_STAMP = ~models.Q(action="client.stamp")
 NOT_A_SUCCESS = ~models.Q(outcome="success") & ~models.Q(outcome="active")
+ROUTINE = ("client.stamp", "token.check", "token.count", "audit.read")
+# Not NOT IN, which SQLite cannot match with an index's condition when it has parameters.
+NOT_ROUTINE = models.Q(*(~models.Q(action=action) for action in ROUTINE))
 UNRECORDED = models.Q(count__gt=models.F("recorded"))
 
 
@@ -53,7 +56,7 @@ class Event(models.Model):
                 name="event_by_administrator",
             ),
             models.Index(fields=["action", "time"], condition=NOT_A_STAMP, name="event_by_action"),
-            models.Index(fields=["time"], condition=NOT_A_STAMP, name="event_not_a_stamp"),
+            models.Index(fields=["time"], condition=NOT_ROUTINE, name="event_not_routine"),
             models.Index(
                 fields=["outcome", "time"], condition=NOT_A_SUCCESS, name="event_by_outcome"
             ),

@@ -97,7 +97,7 @@ def test_since_catches_a_rollback_a_rewrite_and_a_stranger(verify):
     assert "not signed by" in verify(checkpoint(LEAVES[:5], STRANGER))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_key_and_checkpoint_saved_on_windows_still_work(folder, verify, encoding):
     (folder.parent / "key").write_text(f"{SIGNER.verifier} \r\n\r\n", encoding)
     saved = checkpoint(LEAVES[:5]).decode().replace("\n", "\r\n").encode(encoding)

@@ -15,7 +15,7 @@ def sentences(action):
 
 
 def test_counts_become_one_event_when_their_period_is_over(enrol, introspect, api, time_machine):
-    time_machine.move_to(time.time() // 3600 * 3600 + 3600, tick=False)
+    time_machine.move_to(time.time() // 86_400 * 86_400 + 86_400, tick=False)
     token = enrol().token()
     events = Event.objects.count()
     for _ in range(20):
@@ -26,12 +26,12 @@ def test_counts_become_one_event_when_their_period_is_over(enrol, introspect, ap
     time_machine.shift(90)
     assert (record_counts(), record_counts()) == (1, 0)
     assert sentences(Action.SERVER_COUNT_REJECTIONS) == [
-        "Junk, forged or replayed requests in one minute: 20, from 127.0.0.1."
+        "Junk, forged or replayed requests at 00:00: 20, from 127.0.0.1."
     ]
     time_machine.shift(3600)
     assert (record_counts(), record_counts()) == (1, 0)
     assert sentences(Action.TOKEN_COUNT) == [
-        "Checks of the tokens of Pump in one hour: 20 by readings (allowed)."
+        "Tokens of Pump were checked in the hour from 00:00: 20 by readings (allowed)."
     ]
 
 

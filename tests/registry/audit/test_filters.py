@@ -7,9 +7,10 @@ import pytest
 from registry.actors import Actor, Kind
 from registry.audit import filters
 from registry.audit.actions import Action
-from registry.audit.filters import CHANGES, ROUTINE, UNSUCCESSFUL, Filter, parse_moment
+from registry.audit.filters import CHANGES, UNSUCCESSFUL, Filter, parse_moment
 from registry.errors import OperationError
 from registry.models import Event
+from registry.models.events import ROUTINE
 from registry.origins import RequestOrigin
 from tests.support.audit import add_events
 
@@ -54,9 +55,11 @@ def test_every_combination_finds_each_match_once_in_order(installed, monkeypatch
             choose([Action.CLIENT_STAMP, Action.CLIENT_EDIT, Action.AUDIT_READ]),
             NOON + timedelta(seconds=choose(range(12))),
             Actor(Kind.ADMINISTRATOR, choose(["a1", "a2"]), "name", RequestOrigin("r")),
-            outcome=choose(["success", "active", "failure", "suspended"]),
+            outcome=choose(["success", "failure", "suspended"]),
             reason=choose(["", "recall"]),
         )
+    allowed = add_events(2, action=Action.TOKEN_CHECK, outcome="active")
+    assert [event.pk for event in every_page(Filter(outcome="active"))] == allowed[::-1]
     newest_first = list(Event.objects.order_by("-time", "-id"))
     for period, who, *terms in itertools.product(
         [(None, None), (NOON + timedelta(seconds=2), NOON + timedelta(seconds=9))],

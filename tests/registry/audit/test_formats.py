@@ -96,6 +96,7 @@ def test_a_damaged_or_unknown_event_still_has_a_sentence(details):
 
 def test_every_action_has_its_own_words():
     details = {"counts": [], "code": "c", "scopes": [], "first_day": "", "last_day": ""}
+    details["hour"] = details["minute"] = "2024-05-01T12:00:00+00:00"
     for action in Action:
         event = Event(action=action.value, actor_id="a", details=json.dumps(details))
         assert action.value not in sentence(event)
