@@ -29,14 +29,15 @@ LIST = "/admin/registry/client/"
 def _troubles(number: int) -> Row:
     """One device in ten is in some state other than working."""
     now = time.time()
-    return {
+    kinds: dict[int, Row] = {
         0: {"state": "suspended"},
         1: {"state": "deregistered"},
         2: {"claimed": False, "last_contact_at": None, "key_installed_at": now - DAY},
         3: {"key_installed_at": now - 500 * DAY, "last_contact_at": now - 420 * DAY},
         4: {"key_installed_at": now - 100 * DAY, "last_contact_at": now - 20 * DAY},
         5: {"clone_suspected_at": now},
-    }.get(number % 60, {})
+    }
+    return kinds.get(number % 60, {})
 
 
 def _add_traffic() -> None:

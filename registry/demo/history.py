@@ -87,6 +87,7 @@ class Diary:
         stories = [
             self._lapsed,
             self._silent,
+            self._due,
             self._expired,
             self._lapsing,
             self._unclaimed,
@@ -115,6 +116,9 @@ class Diary:
 
     def _silent(self, number: int) -> None:
         self._live(number, INFUSION, 50, until=self._random.uniform(9, 20))
+
+    def _due(self, number: int) -> None:
+        self._live(number, MONITORING, 52)
 
     def _expired(self, number: int) -> None:
         self._live(number, MONITORING, 63, until=6)

@@ -70,7 +70,7 @@ _ALL = (
         "revoke",
         "Revoke tokens",
         "A revoked token fails its next check. The device keeps its key and can get another.",
-        "revoked",
+        "tokens revoked",
         "nothing live to revoke",
         devices.revoke_tokens,
         danger=True,

@@ -66,7 +66,7 @@ def _count_by(*parts: Any) -> Iterator[tuple[list[int], int]]:
     SQLite groups by sorting. It sorts one packed number in half the time that it takes over the
     rows behind it, and the inner LIMIT stops it from merging the two queries back into that.
     """
-    packed = sum(part * _BASE**place for place, part in enumerate(parts))
+    packed: Any = sum(part * _BASE**place for place, part in enumerate(parts))
     rows = Client.objects.values(packed=Cast(packed, BigIntegerField()))[: 2**62]
     sql, parameters = rows.query.sql_with_params()
     with connection.cursor() as cursor:
@@ -82,7 +82,8 @@ def _count_by(*parts: Any) -> Iterator[tuple[list[int], int]]:
 def count_traffic(now: datetime) -> Traffic:
     today = timezone.localdate(now)
     days = [today - timedelta(days=back) for back in reversed(range(DAYS_BACK))]
-    since = datetime.combine(days[0], time(), timezone.get_current_timezone())
+    zone = timezone.get_current_timezone()
+    since = datetime.combine(days[0], time(), zone)
     stamped = Q(outcome=SUCCESS, detail="stamp")
     routine = Q(outcome__in=_ROUTINE_REFUSALS)
     hours = (
@@ -96,6 +97,7 @@ def count_traffic(now: datetime) -> Traffic:
     )
     traffic = Traffic(days, Counter(), Counter(), Counter())
     for start, *counts in hours:
+        day = start.astimezone(zone).date()
         for counter, count in zip(traffic[1:], counts, strict=True):
-            counter[timezone.localdate(start)] += count
+            counter[day] += count
     return traffic

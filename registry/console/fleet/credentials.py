@@ -30,7 +30,7 @@ _CARRIED_OVER = ("model", "location", "group", "suite")
 def register(request: HttpRequest) -> HttpResponseBase:
     initial = {name: request.GET[name] for name in _CARRIED_OVER if name in request.GET}
     form = RegisterForm(request, request.POST or None, initial=initial)
-    registered = Client.objects.filter(id=form.client_id)
+    registered = Client.objects.filter(id__in=[form.client_id] if form.client_id else [])
     if form.is_bound and not registered.exists() and form.is_valid():
         suite = form.cleaned_data["suite"]
         try:

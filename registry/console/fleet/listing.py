@@ -5,10 +5,10 @@ from typing import Any
 
 from django.contrib import admin
 from django.core.paginator import Page, Paginator
-from django.db.models import Count, F, QuerySet, Window
+from django.db.models import Count, Expression, F, QuerySet, Window
 from django.http import HttpRequest, HttpResponseBase
 from django.shortcuts import redirect
-from django.urls import URLPattern, path
+from django.urls import URLPattern, path, reverse
 from django.utils import timezone
 
 from registry.console.access import console_view, page
@@ -20,7 +20,7 @@ from registry.models import Client
 from registry.roles import Capability
 
 PAGE_SIZE = 50
-_ORDERS = {
+_ORDERS: dict[str, F | Expression] = {
     "name": F("name"),
     "contact": F("last_contact_at"),
     "expiry": phases.expiry(),
@@ -74,7 +74,7 @@ class DeviceAdmin(admin.ModelAdmin):
     def get_urls(self) -> list[URLPattern]:
         def to(target: str, capability: Capability, **extra: str) -> Any:
             def lead_away(request: HttpRequest, **kwargs: Any) -> HttpResponseBase:
-                return redirect(target, **kwargs, **extra)
+                return redirect(reverse(target, kwargs=kwargs | extra))
 
             return console_view(capability)(lead_away)
 

@@ -85,6 +85,7 @@ def test_a_lapsed_key_is_let_back(act, online, introspect):
     assert introspect(device.cycle().token())["active"]
 
 
+@pytest.mark.once
 def test_nothing_happens_without_a_reason_or_the_role(registrar, signed_in, online):
     device, auditor = online(), signed_in("auditor")
     device.token()

@@ -172,6 +172,7 @@ def test_stamps_do_not_push_changes_off_the_timeline(registrar, online, operator
 
 
 @pytest.mark.parametrize("role", ["owner", "registrar", "auditor"])
+@pytest.mark.once
 def test_no_page_offers_a_link_that_the_role_cannot_open(signed_in, online, role):
     device, client = online(days_ago=500), signed_in(role)
     pages = [Page(client.get(HOME)), Page(client.get(LIST)), page_of(client, device)]
@@ -182,6 +183,7 @@ def test_no_page_offers_a_link_that_the_role_cannot_open(signed_in, online, role
 
 
 @pytest.mark.parametrize("job", [heartbeats.SWEEPS, heartbeats.SEALING])
+@pytest.mark.once
 def test_stopped_work_is_in_view(registrar, register, job):
     register()
     sealer.seal()
@@ -204,10 +206,9 @@ def test_times_are_in_the_named_zone(registrar, online, settings):
     assert f"{local:%Y-%m-%d %H:%M} by factory" in text
 
 
-@pytest.mark.parametrize(
-    "text", ['"><hostile onx=1></title><hostile>{{ 7|add:1 }}', "=HYPERLINK(\"x\",'y') {} %s"]
-)
-def test_what_people_type_stays_text(signed_in, operator, text):
+@pytest.mark.once
+def test_what_people_type_stays_text(signed_in, operator):
+    text = """=HYPERLINK("x",'y') {} %s "><hostile onx=1></title><hostile>{{ 7|add:1 }}"""
     owner = signed_in("owner", unlocked=True)
     Group.objects.create(name=text)
     fields = dict.fromkeys(("name", "serial", "model", "location", "group"), text)

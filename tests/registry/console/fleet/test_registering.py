@@ -59,6 +59,7 @@ def test_a_reload_registers_nothing_and_shows_no_key(registrar):
 
 
 @pytest.mark.parametrize("ticket", ["", "0" * 32 + ":forged"])
+@pytest.mark.once
 def test_nobody_chooses_the_id_and_nothing_typed_is_lost(registrar, ticket):
     response = registrar.post(URL, PUMP | {"ticket": ticket})
     assert "out of date" in Page(response).text
@@ -88,6 +89,7 @@ def test_bad_input_is_named_and_the_same_form_then_works(registrar, register, ch
     assert credential_in(registrar.post(URL, Page(response).hidden | PUMP))
 
 
+@pytest.mark.once
 def test_a_locked_key_needs_the_password(signed_in):
     client = signed_in("registrar")
     assert submit(client, URL, **PUMP, password="not the password").context["form"].errors
@@ -128,6 +130,7 @@ def test_reloading_a_reenrolment_leaves_its_credential_working(registrar, online
 
 
 @pytest.mark.parametrize("page", ["add", "{}/change", "{}/delete", "{}/history", ""])
+@pytest.mark.once
 def test_the_stock_pages_write_nothing(signed_in, register, page):
     pk, before = register().client_id, list(Client.objects.values())
     fields = PUMP | {"post": "yes", "action": "delete_selected", "_selected_action": pk, "_save": 1}
