@@ -23,10 +23,12 @@ TAG = "quath"
 Findings = Iterator[checks.CheckMessage]
 
 
-def _check(*, reads_database: bool = False) -> Callable[[Callable[[], Findings]], None]:
+def _check(*, needs_installation: bool = False) -> Callable[[Callable[[], Findings]], None]:
+    """Those that need an installation run at start, and in `check --database default`."""
+
     def register(find: Callable[[], Findings]) -> None:
         def run(databases: Any = None, **_: Any) -> list[checks.CheckMessage]:
-            if reads_database and not (databases and _has_tables()):
+            if needs_installation and not (databases and _has_tables()):
                 return []
             return list(find())
 
@@ -71,7 +73,11 @@ def _address() -> Findings:
             hint="Put a TLS proxy in front, and set QUATH_URL to its https address.",
             id="quath.W002",
         )
-    if url.scheme == "https" and not settings.QUATH_TRUSTED_PROXIES:
+
+
+@_check(needs_installation=True)
+def _proxy() -> Findings:
+    if settings.QUATH_URL.startswith("https:") and not settings.QUATH_TRUSTED_PROXIES:
         yield checks.Warning(
             "QUATH_URL is https, but no proxy is trusted, so the console will not open.",
             hint="Put the TLS proxy's address in QUATH_TRUSTED_PROXIES.",
@@ -96,7 +102,7 @@ def _secrets() -> Findings:
         )
 
 
-@_check(reads_database=True)
+@_check(needs_installation=True)
 def _disabled_suites() -> Findings:
     left = (
         Client.objects.exclude(state=State.DEREGISTERED.value)
@@ -113,7 +119,7 @@ def _disabled_suites() -> Findings:
         )
 
 
-@_check(reads_database=True)
+@_check(needs_installation=True)
 def _rollback() -> Findings:
     try:
         with node_lock():
@@ -128,13 +134,11 @@ def _rollback() -> Findings:
         )
 
 
-@_check(reads_database=True)
+@_check(needs_installation=True)
 def _backup() -> Findings:
-    actions = (Action.SERVER_BACK_UP, Action.SERVER_ROTATE_KEY)
-    events = Event.objects.filter(NOT_A_STAMP, action__in=actions).order_by("-time")
-    last = events.values_list("action", flat=True).first()
-    # PostgreSQL's own backups leave no event.
-    if connection.vendor == "sqlite" and last == Action.SERVER_ROTATE_KEY:
+    events = Event.objects.filter(NOT_A_STAMP).order_by("-time")
+    backup = events.filter(action=Action.SERVER_BACK_UP).first()
+    if backup and events.filter(action=Action.SERVER_ROTATE_KEY, time__gt=backup.time).exists():
         yield checks.Warning(
             "The server's keys are newer than any backup. Losing them would strand every device.",
             hint="Run `quath backup FILE`.",

@@ -1,5 +1,6 @@
 """Keeping child processes alive, and leaving none behind."""
 
+import gc
 import logging
 import multiprocessing
 import os
@@ -56,6 +57,8 @@ class Supervisor:
         """Returns the signal that ended it, once every child has gone."""
         # A child must not inherit a connection.
         connections.close_all()
+        # The collector then leaves what is loaded alone, so forks share it and the exit is quick.
+        gc.freeze()
         try:
             while self._stop_signal is None:
                 for child in self._children:

@@ -65,10 +65,9 @@ def test_a_database_that_has_gone_back_in_time(found, register):
     assert list(found()) == ["W007"]
 
 
-@pytest.mark.once
-def test_server_keys_that_no_backup_holds(found, operator, settings):
+def test_server_keys_that_no_backup_holds(found, operator):
+    record(Action.SERVER_BACK_UP, operator, SERVER)
     server_keys.rotate(operator)
-    is_sqlite = "sqlite" in settings.DATABASES["default"]["ENGINE"]
-    assert list(found()) == (["W008"] if is_sqlite else [])
+    assert list(found()) == ["W008"]
     record(Action.SERVER_BACK_UP, operator, SERVER)
     assert found() == {}

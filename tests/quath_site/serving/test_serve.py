@@ -9,6 +9,7 @@ import socket
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from unittest import mock
 
 import httpx
 import pytest
@@ -25,11 +26,9 @@ METRICS_TOKEN = secrets.token_hex(8)
 
 @pytest.fixture(scope="module")
 def own(tmp_path_factory):
-    """With relative paths, in a folder that is not the checkout."""
     folder = tmp_path_factory.mktemp("serve")
     (folder / "metrics-token").write_text(f"{METRICS_TOKEN}\n")
-    paths = {"QUATH_HOME": "home", "QUATH_METRICS_TOKEN_FILE": "metrics-token"}
-    with installation(folder, DATABASE_URL="", **paths) as server:
+    with installation(folder, DATABASE_URL="") as server:
         yield server
 
 
@@ -41,9 +40,10 @@ def running(own):
 
 
 def start(server):
-    server.environment["QUATH_HOME"] = "home"
-    launch(server, "serve", "--bind", server.bind, cwd=server.folder, process_group=0)
-    server.environment["QUATH_HOME"] = str(server.home)
+    """With relative paths, in a folder that is not the checkout."""
+    relative = {"QUATH_HOME": "home", "QUATH_METRICS_TOKEN_FILE": "metrics-token"}
+    with mock.patch.dict(server.environment, relative):
+        launch(server, "serve", "--bind", server.bind, cwd=server.folder, process_group=0)
     wait_for(server.is_healthy, "the server to start")
     wait_for(lambda: len(children(server)) == 4, "every process")
 
