@@ -102,7 +102,9 @@ def _measure(client: Any, url: str, words: str, runs: int) -> dict[str, Any]:
 
     with CaptureQueriesContext(connection) as captured:
         response = client.get(url)
-    queries = len(captured)
+    # Every few seconds one request also notes the session's activity.
+    upkeep = ("BEGIN", "COMMIT", 'UPDATE "django_session"')
+    queries = sum(not query["sql"].startswith(upkeep) for query in captured)
     if response.status_code != 200 or words not in response.text:
         sys.exit(f"{url} answered {response.status_code}, without {words!r}")
     times = []

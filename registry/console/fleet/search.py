@@ -8,6 +8,8 @@ from uuid import UUID
 from django import forms
 from django.db import connection
 from django.db.models import Q, QuerySet
+from django.db.models.functions import Collate, Upper
+from django.db.models.lookups import Contains
 
 from registry.console.fleet import conditions
 from registry.errors import OperationError
@@ -76,6 +78,10 @@ def _described_by(text: str) -> Q:
 
 
 def _mentions(word: str) -> Q:
+    if word.isascii() and connection.vendor == "postgresql":
+        # Changing case by the database's locale would be most of the cost of a search.
+        columns = (Upper(Collate(column, "C")) for column in _TEXT_COLUMNS)
+        return Q(*(Contains(column, word.upper()) for column in columns), _connector=Q.OR)
     # Neither SQLite nor a PostgreSQL in the C locale knows the case of letters beyond ASCII.
     spellings = {word} if word.isascii() else {word, word.lower(), word.upper(), word.capitalize()}
     tests = [(f"{column}__icontains", one) for column in _TEXT_COLUMNS for one in spellings]
