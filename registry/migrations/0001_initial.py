@@ -56,7 +56,7 @@ class Migration(migrations.Migration):
             name="Client",
             fields=[
                 ("id", models.UUIDField(editable=False, primary_key=True, serialize=False)),
-                ("name", models.CharField(db_index=True, max_length=200)),
+                ("name", models.CharField(max_length=200)),
                 ("serial", models.CharField(blank=True, max_length=200)),
                 ("model", models.CharField(blank=True, max_length=200)),
                 ("location", models.CharField(blank=True, max_length=200)),
@@ -949,6 +949,10 @@ class Migration(migrations.Migration):
             constraint=models.UniqueConstraint(
                 django.db.models.functions.text.Lower("name"), name="one_administrator_a_name"
             ),
+        ),
+        migrations.AddIndex(
+            model_name="client",
+            index=models.Index(fields=["name", "id"], name="device_by_name"),
         ),
         migrations.AddConstraint(
             model_name="client",
