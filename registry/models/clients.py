@@ -26,7 +26,7 @@ class Client(models.Model):
     """
 
     id = models.UUIDField(primary_key=True, editable=False)
-    name = models.CharField(max_length=MAX_NAME, db_index=True)
+    name = models.CharField(max_length=MAX_NAME)
     serial = models.CharField(max_length=MAX_NAME, blank=True)
     model = models.CharField(max_length=MAX_NAME, blank=True)
     location = models.CharField(max_length=MAX_NAME, blank=True)
@@ -69,6 +69,7 @@ class Client(models.Model):
 
     class Meta:
         verbose_name = "device"
+        indexes = [models.Index(fields=["name", "id"], name="device_by_name")]
         constraints = [
             models.UniqueConstraint(
                 fields=["serial"],
