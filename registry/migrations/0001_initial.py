@@ -868,7 +868,7 @@ class Migration(migrations.Migration):
                     ),
                 ),
                 ("token_hash", models.BinaryField(unique=True)),
-                ("preview_hash", models.BinaryField(unique=True)),
+                ("preview_hash", models.BinaryField()),
                 ("protocol_time", models.BigIntegerField()),
                 ("permissions", models.BinaryField()),
                 ("epoch", models.BigIntegerField()),
@@ -988,7 +988,7 @@ class Migration(migrations.Migration):
         migrations.AddConstraint(
             model_name="token",
             constraint=models.UniqueConstraint(
-                fields=("client", "key", "protocol_time"), name="one_token_a_key_and_time"
+                fields=("client", "protocol_time", "key"), name="one_token_a_key_and_time"
             ),
         ),
     ]
