@@ -21,7 +21,8 @@ def stamp(request: Stamp, now: float, enabled: Collection[Suite]) -> Attempt:
     preview_hash = suite.hash(bytes(preview))
 
     # 1. The device's current key signed it.
-    facts = yield from FindStampFacts(preview.client_id, preview_hash, code_in(preview.permissions))
+    code = code_in(preview.permissions)
+    facts = yield from FindStampFacts(preview.client_id, preview_hash, code, preview.protocol_time)
     if facts is None or facts.client.key.suite is not suite:
         raise unknown_signer()
     client = facts.client

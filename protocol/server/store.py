@@ -90,6 +90,8 @@ class FindStampFacts(Work[StampFacts | None]):
     client_id: UUID
     preview_hash: bytes
     code: str | None
+    #: The preview's own. With the ID it narrows the search, so the hash needs no index.
+    protocol_time: int
 
 
 @dataclass(slots=True)

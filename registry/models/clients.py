@@ -86,7 +86,7 @@ class Token(models.Model):
     """Hashes only. It is live while unexpired, unrevoked and of its active device's epoch."""
 
     token_hash = models.BinaryField(unique=True)
-    preview_hash = models.BinaryField(unique=True)
+    preview_hash = models.BinaryField()
     # Devices and keys are never deleted, so a stamp need not pay for these constraints.
     client = models.ForeignKey(
         Client, models.DO_NOTHING, related_name="tokens", db_index=False, db_constraint=False
@@ -104,7 +104,7 @@ class Token(models.Model):
     class Meta:
         constraints = [
             models.UniqueConstraint(
-                fields=["client", "key", "protocol_time"], name="one_token_a_key_and_time"
+                fields=["client", "protocol_time", "key"], name="one_token_a_key_and_time"
             )
         ]
 

@@ -55,7 +55,7 @@ class DatabaseStore:
         )
 
     def find_stamp_facts(self, work: store.FindStampFacts) -> StampFacts | None:
-        self._row = read_client(work.client_id, self._suite, work.preview_hash, work.code)
+        self._row = read_client(work.client_id, self._suite, work)
         return self._row.facts if self._row else None
 
     def resolve_scopes(self, work: store.ResolveScopes) -> Scopes | None:

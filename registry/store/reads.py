@@ -4,7 +4,16 @@ from typing import NamedTuple
 from uuid import UUID
 
 from protocol.keys import PublicKey
-from protocol.server.records import ClientRecord, Origin, Policy, Scopes, StampFacts, State
+from protocol.server.records import (
+    MAX_PROTOCOL_TIME,
+    ClientRecord,
+    Origin,
+    Policy,
+    Scopes,
+    StampFacts,
+    State,
+)
+from protocol.server.store import FindStampFacts
 from protocol.suites import SUITES_BY_ID, Suite
 from registry.store.statements import Statement
 
@@ -28,10 +37,11 @@ _CLIENT = Statement(f"""
            previous.suite, previous.raw, c.claimed, c.state, c.protocol_time, c.reenrolments,
            c.cycle_ordered, c.wanted_suite, c.reprieved_until, c.token_epoch, c.stamp_minute,
            c.stamps_in_minute, c.version,
-           EXISTS (SELECT 1 FROM registry_token t WHERE t.preview_hash = $2::bytea),
+           EXISTS (SELECT 1 FROM registry_token t WHERE t.client_id = c.id
+                   AND t.protocol_time = $4::bigint AND t.preview_hash = $2::bytea),
            {code_scopes_sql("$3::text")},
            (SELECT sk.fingerprint FROM registry_serverkey s
-            JOIN registry_key sk ON sk.id = s.key_id WHERE s.suite = $4::int AND s.current),
+            JOIN registry_key sk ON sk.id = s.key_id WHERE s.suite = $5::int AND s.current),
            g.token_lifetime, g.key_lifetime, g.first_cycle, g.cycle_grace, g.claim_window,
            g.stamps_per_minute
     FROM registry_client c
@@ -52,9 +62,12 @@ class ClientRow(NamedTuple):
 
 
 def read_client(
-    client_id: UUID, suite: Suite, preview_hash: bytes | None = None, code: str | None = None
+    client_id: UUID, suite: Suite, stamp: FindStampFacts | None = None
 ) -> ClientRow | None:
-    rows = _CLIENT.read(client_id.hex, preview_hash, code, suite.id)
+    preview: tuple[object, ...] = (None, None, None)
+    if stamp:
+        preview = (stamp.preview_hash, stamp.code, min(stamp.protocol_time, MAX_PROTOCOL_TIME))
+    rows = _CLIENT.read(client_id.hex, *preview, suite.id)
     if not rows:
         return None
     # fmt: off
