@@ -1,0 +1,106 @@
+"""What a release stored must open whole in every later one.
+
+Each zip here was written by the release that it is named for, and is never changed. It holds an
+installation whose keys and tokens last a century, its backup and audit export, two devices' key
+files, an unused credential and an administrator's key. The server's keys were rotated after the
+devices last called. `facts.json` has its throwaway secrets.
+"""
+
+import json
+import re
+import zipfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import httpx
+import pytest
+
+from protocol.device import Device, admin_cli, audit_cli
+from protocol.refusals import Refused
+from tests.support.people import code_for
+from tests.support.server import Server
+
+pytestmark = pytest.mark.once
+RELEASES = ["1.0.0"]
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def stored(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("released")
+    with zipfile.ZipFile(Path(__file__).with_name(f"{request.param}.zip")) as archive:
+        archive.extractall(folder)
+    server = Server(folder)
+    try:
+        facts = json.loads((folder / "facts.json").read_text())
+        yield SimpleNamespace(folder=folder, server=server.start(), **facts)
+    finally:
+        server.stop()
+
+
+def introspect(stored, token):
+    url, auth = f"{stored.server.url}/api/v1/introspect", tuple(stored.service)
+    return httpx.post(url, data={"token": token}, auth=auth, timeout=60).json()
+
+
+def device(stored, name):
+    return Device(stored.folder / name, server_url=stored.server.url)
+
+
+def test_tokens_and_service_secrets_keep_their_meaning(stored):
+    claims = introspect(stored, stored.token)
+    assert (claims["sub"], claims["scope"]) == (stored.device_id, "readings:write")
+    assert introspect(stored, stored.revoked_token) == {"active": False}
+
+
+def test_key_files_stamp_and_cycle_as_their_standing_allows(stored):
+    working = device(stored, "device")
+    assert introspect(stored, working.token("or-telemetry"))["sub"] == stored.device_id
+    working.cycle()
+    assert introspect(stored, working.token())["active"]
+    with pytest.raises(Refused, match="SUSPENDED"):
+        device(stored, "suspended").token()
+
+
+def test_an_unused_credential_enrols(stored):
+    newcomer = device(stored, "newcomer")
+    newcomer.enroll((stored.folder / "unclaimed.txt").read_text())
+    assert introspect(stored, newcomer.token())["active"]
+
+
+def test_an_administrator_s_own_key_registers(stored, monkeypatch, tmp_path):
+    monkeypatch.setenv("QUATH_ADMIN_HOME", str(stored.folder / "administrator"))
+    options = ["--server", stored.server.url, "--admin-id", stored.administrator_id]
+    assert admin_cli.main(["register", *options, "--out", str(tmp_path / "credential")]) == 0
+
+
+def test_the_owner_signs_in_and_their_wrapped_key_signs(stored, tmp_path):
+    with httpx.Client(base_url=stored.server.url, follow_redirects=True, timeout=60) as browser:
+
+        def submit(page, **fields):
+            (csrf,) = set(re.findall(r'name="csrfmiddlewaretoken" value="(\w+)"', page.text))
+            return browser.post(page.url, data=fields | {"csrfmiddlewaretoken": csrf})
+
+        page = submit(browser.get("/admin/"), username="owner", password=stored.password)
+        assert page.url.path == "/admin/login/code/"
+        page = submit(page, code=code_for(bytes.fromhex(stored.authenticator_secret)))
+        assert page.url.path == "/admin/"
+    (tmp_path / "list.csv").write_text("name\nPump\n")
+    options = ("--signer", "owner", "--out", tmp_path / "credentials.zip")
+    added = stored.server.quath(
+        "import_devices", tmp_path / "list.csv", *options, input=stored.password
+    )
+    assert added["added"] == 1
+
+
+def test_the_export_verifies_and_the_trail_continues_it(stored, tmp_path):
+    old, new = stored.folder / "export", tmp_path / "export"
+    key = ["--key", str(old / "vkey"), "--whole"]
+    assert audit_cli.main(["verify", str(old), *key]) == 0
+    stored.server.quath("audit_export", new)
+    assert audit_cli.main(["verify", str(new), *key, "--since", str(old / "checkpoint")]) == 0
+
+
+def test_the_backup_restores(stored, tmp_path):
+    restored = Server(tmp_path)
+    restored.quath("restore", stored.folder / "backup.zip")
+    assert restored.quath("release_devices", "--even-if-cycled")["released"] == 2
