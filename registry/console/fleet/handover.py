@@ -1,8 +1,10 @@
 """Re-enrolling a selection, and the one page that carries its credentials."""
 
+import logging
 from base64 import b64encode
 from uuid import UUID
 
+from django.db import Error, connection
 from django.http import HttpRequest, HttpResponseBase
 
 from registry.bulk import delivery
@@ -17,6 +19,9 @@ from registry.operations import enrolment
 
 #: Their credentials must all leave in the answer to one request.
 MAX_DEVICES = 500
+_BROKE_OFF = "The server failed here, and its log has the cause. Re-enrol this device again."
+
+logger = logging.getLogger(__name__)
 
 
 def reenrol(request: HttpRequest, form: ReenrolForm, counts: dict[UUID, int]) -> HttpResponseBase:
@@ -24,7 +29,8 @@ def reenrol(request: HttpRequest, form: ReenrolForm, counts: dict[UUID, int]) ->
     actor, values = actor_of(request), form.cleaned_data
     issued: list[Issued] = []
     failures = []
-    for device in Client.objects.filter(id__in=counts).select_related("group").order_by("name"):
+    devices = list(Client.objects.filter(id__in=counts).select_related("group").order_by("name"))
+    for place, device in enumerate(devices):
         # So that a second copy of this request is refused, and cannot void these credentials.
         device.reenrolments = counts[device.id]
         try:
@@ -34,6 +40,14 @@ def reenrol(request: HttpRequest, form: ReenrolForm, counts: dict[UUID, int]) ->
         except OperationError as error:
             failures.append(f"{device.name}: {error}")
             continue
+        except Exception as error:
+            if not issued:
+                raise
+            # An error page would lose the only keys of the devices that are done.
+            _survive(error)
+            failures.append(f"{device.name}: {_BROKE_OFF}")
+            failures += [f"{rest.name}: Not tried, so unchanged." for rest in devices[place + 1 :]]
+            break
         described = device.name, device.serial, device.model, device.location, device.group.name
         row = Row(len(issued) + 1, *described, credential.private_key.suite.name)
         issued.append(Issued(row, device.id, credential.to_text()))
@@ -52,3 +66,11 @@ def reenrol(request: HttpRequest, form: ReenrolForm, counts: dict[UUID, int]) ->
         archive=b64encode(delivery.archive(batch, labels)).decode(),
         archive_name=delivery.archive_name(batch),
     )
+
+
+def _survive(error: Exception) -> None:
+    # The first line only: a driver's further lines can quote the values of a row.
+    cause = str(error).partition("\n")[0]
+    logger.error("Re-enrolling a selection broke off: %s: %s", type(error).__name__, cause)
+    if isinstance(error, Error) and not connection.in_atomic_block:
+        connection.close()

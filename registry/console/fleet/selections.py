@@ -37,6 +37,7 @@ STEP_SECONDS = 5.0
 SHOWN = 8
 _PROGRESS = "progress of an action"
 _CHANGED = "The devices have changed since this form was opened. Check them, and send it again."
+_STOPPED = "Other devices match now than those you confirmed, so the rest were left as they are."
 
 
 @dataclass
@@ -46,6 +47,8 @@ class Progress:
     total: int
     started_at: float
     last_id: str = UUID(int=0).hex
+    #: A digest of the IDs that the last step left to do.
+    remaining: str = ""
     changed: int = 0
     needless: int = 0
     failed: int = 0
@@ -156,7 +159,11 @@ def _step(
     started = datetime.fromtimestamp(progress.started_at, UTC)
     waiting = selected.filter(id__gt=progress.last_id, registered_at__lte=started)
     ids = list(waiting.order_by("id").values_list("id", flat=True))
-    for client_id in ids:
+    if action.final and progress.remaining not in ("", _digest(ids)):
+        # A device that has only now come to match the filter was never confirmed.
+        messages.warning(request, _STOPPED)
+        ids = []
+    for done, client_id in enumerate(ids, 1):
         try:
             changed = action.run(actor, client_id, form.cleaned_data)
             progress.changed += changed
@@ -167,13 +174,18 @@ def _step(
             progress.failed += 1
             progress.failures = [*progress.failures, str(error)][:SHOWN]
         progress.last_id = client_id.hex
-        if time.monotonic() >= deadline and client_id != ids[-1]:
+        if time.monotonic() >= deadline and done < len(ids):
+            progress.remaining = _digest(ids[done:])
             context: dict[str, Any] = {"form": form, "progress": progress, "back": _back(request)}
             context["state"] = signing.dumps(asdict(progress), salt=_salt(request))
             title = f"{action.label}: {_devices(progress.total)}"
             return page(request, "console/fleet/progress.html", title, **context)
     _report(request, action, progress)
     return redirect(_back(request))
+
+
+def _digest(ids: list[UUID]) -> str:
+    return hashlib.sha3_256(b"".join(client_id.bytes for client_id in ids)).hexdigest()
 
 
 def _report(request: HttpRequest, action: DeviceAction, progress: Progress) -> None:

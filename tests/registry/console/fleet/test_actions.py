@@ -4,6 +4,7 @@ import zipfile
 from uuid import uuid4
 
 import pytest
+from django.db import OperationalError
 from django.urls import reverse
 
 from protocol.credentials import Credential
@@ -12,7 +13,7 @@ from protocol.refusals import Refused
 from registry.console.fleet import handover, selections
 from registry.console.fleet.actions import ACTIONS
 from registry.models import Client, Event, Group, Token
-from registry.operations import devices, permissions
+from registry.operations import devices, enrolment, permissions
 from tests.support.messages import RawDevice, stored_state
 from tests.support.pages import Page, submit
 
@@ -23,6 +24,13 @@ def one(device, name):
 
 def many(name, query="all=1"):
     return f"{reverse('console:selection_action', args=[name])}?{query}"
+
+
+def credentials_on(page):
+    [link] = [anchor["href"] for anchor in page.all("a") if "download" in anchor]
+    archive = zipfile.ZipFile(io.BytesIO(base64.b64decode(link.partition(",")[2])))
+    texts = [archive.read(name).decode() for name in archive.namelist() if name.endswith(".txt")]
+    return [Credential.from_text(text) for text in texts]
 
 
 def names_of(**filters):
@@ -192,13 +200,44 @@ def test_reenrolling_several_hands_over_once(registrar, online, operator, api, m
     assert "Pump 2: Refused" in page.text
     assert "have changed" in Page(registrar.post(many("reenrol"), fields)).text
 
-    [link] = [anchor["href"] for anchor in page.all("a") if "download" in anchor]
-    archive = zipfile.ZipFile(io.BytesIO(base64.b64decode(link.partition(",")[2])))
-    texts = [archive.read(name).decode() for name in archive.namelist() if name.endswith(".txt")]
-    back = [RawDevice(api, Credential.from_text(text)).cycle().id for text in texts]
+    back = [RawDevice(api, credential).cycle().id for credential in credentials_on(page)]
     assert back == [fleet[0].id, fleet[1].id]
     monkeypatch.setattr(handover, "MAX_DEVICES", 2)
     assert "At most 2" in Page(registrar.get(many("reenrol"), follow=True)).text
+
+
+def test_a_fault_halfway_loses_no_credential(registrar, online, api, monkeypatch):
+    fleet, reenroll = [online(f"Pump {number}") for number in range(3)], enrolment.reenroll
+
+    def fail_at_the_second(actor, signer, device, *rest):
+        if device.id == fleet[1].id:
+            raise OperationalError("database is locked")
+        return reenroll(actor, signer, device, *rest)
+
+    monkeypatch.setattr(enrolment, "reenroll", fail_at_the_second)
+    page = Page(submit(registrar, many("reenrol"), reason="Reimaged", count="3"))
+    assert "Pump 1: The server failed" in page.text and "Pump 2: Not tried" in page.text
+    assert names_of(reenrolments=1) == ["Pump 0"]
+    assert [RawDevice(api, one).cycle().id for one in credentials_on(page)] == [fleet[0].id]
+
+
+@pytest.mark.parametrize("joins", [False, True])
+def test_deregistering_takes_in_no_device_that_comes_to_match(
+    registrar, register, monkeypatch, joins
+):
+    monkeypatch.setattr(selections, "STEP_SECONDS", 0)
+    for name in ("Sold 1", "Sold 2", "Sold 3"):
+        register(name)
+    last = Client.objects.filter(id=Client.objects.order_by("id").last().id)
+    last.update(name="Kept")
+    url = many("deregister", "all=1&q=sold")
+    response = submit(registrar, url, reason="Sold", count="2")
+    if joins:
+        last.update(name="Sold by mistake")
+    text = Page(registrar.post(url, Page(response).hidden, follow=True)).text
+    assert ("the rest were left" in text) is joins
+    assert len(names_of(state="deregistered")) == (1 if joins else 2)
+    assert last.get().state == "active"
 
 
 def test_wrong_addresses(registrar, online):
