@@ -35,7 +35,10 @@ def invite(actor: Actor, name: str, role: str) -> str:
         require_free(name)
         if role != Role.OWNER and first_run.is_needed():
             raise OperationError("The first person must be an Owner.", "role")
-        Invitation.objects.filter(purpose=Purpose.JOIN, name__iexact=name).delete()
+        # Not `iexact`: SQLite knows no case beyond ASCII.
+        for earlier in Invitation.objects.filter(purpose=Purpose.JOIN):
+            if earlier.name.casefold() == name.casefold():
+                earlier.delete()
         record(Action.ADMINISTRATOR_INVITE, actor, _invitee(name), {"after": {"role": role}})
         return links.issue(Purpose.JOIN, name=name, role=role, invited_by_id=inviter(actor))
 

@@ -64,6 +64,15 @@ def test_a_key_holder_is_not_somebody_who_can_sign_in(signer):
     assert accept(link, "owner").role == "owner"
 
 
+def test_a_new_invitation_ends_the_old_one_in_any_case(operator):
+    accept(first_run.setup_link(), "owner")
+    old = invitations.invite(operator, "Équipe", "owner")
+    new = invitations.invite(operator, "équipe", "auditor")
+    with dead():
+        accept(old)
+    assert accept(new).role == "auditor"
+
+
 def test_the_first_person_is_an_owner(operator):
     with pytest.raises(OperationError, match="must be an Owner"):
         invitations.invite(operator, "auditor", "auditor")
