@@ -63,6 +63,12 @@ def upload(actor: Actor, file_name: str, data: bytes, encoding: str | None = Non
     return Upload.objects.create(administrator_id=actor.id, content=content)
 
 
+def find_upload(actor: Actor, upload_id: UUID) -> Upload | None:
+    """Old ones are deleted only at the next upload, so their age is checked here."""
+    live = Upload.objects.filter(created_at__gte=timezone.now() - UPLOAD_LIFETIME)
+    return live.filter(id=upload_id, administrator_id=actor.id).first()
+
+
 def enrol(
     actor: Actor,
     signer: Signer,

@@ -11,11 +11,11 @@ from django.shortcuts import redirect
 from registry.bulk.lists import DeviceList
 from registry.bulk.plans import plan_for
 from registry.bulk.problems import MAX_BYTES, BadList, Problem
-from registry.console.access import actor_of, administrator_of, console_view, page
+from registry.console.access import actor_of, console_view, page
 from registry.console.bulk.handover import Handover
 from registry.console.signing import SigningForm
 from registry.errors import OperationError
-from registry.models.batches import Batch, Upload
+from registry.models.batches import Batch
 from registry.operations import batches
 from registry.roles import Capability
 
@@ -88,7 +88,7 @@ def preview(request: HttpRequest, upload_id: UUID) -> HttpResponseBase:
     if Batch.objects.filter(id=upload_id).exists():
         messages.info(request, "This list is already enrolled, so nothing more was added.")
         return redirect("console:batch", upload_id)
-    kept = Upload.objects.filter(id=upload_id, administrator=administrator_of(request)).first()
+    kept = batches.find_upload(actor_of(request), upload_id)
     if kept is None:
         messages.warning(request, "That preview has expired. Upload the list again.")
         return redirect("console:bulk")

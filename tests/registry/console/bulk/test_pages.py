@@ -10,7 +10,7 @@ from django.urls import reverse
 
 from registry.models import Client, Event
 from registry.models.batches import Batch, Upload
-from registry.operations import devices
+from registry.operations import batches, devices
 from tests.support.lists import CLEAN, HOSTILE_NAMES, ROWS, credentials_in, saved, values
 
 
@@ -66,6 +66,13 @@ def test_the_encoding_can_be_named(registrar):
 def test_only_its_uploader_can_sign_a_list(registrar, signed_in):
     preview = upload(registrar).url
     assert signed_in("owner", unlocked=True).post(preview).url == reverse("console:bulk")
+    assert not Client.objects.exists()
+
+
+def test_an_old_preview_cannot_be_signed(registrar):
+    preview = upload(registrar).url
+    Upload.objects.update(created_at=Upload.objects.get().created_at - batches.UPLOAD_LIFETIME)
+    assert "has expired" in registrar.post(preview, follow=True).text
     assert not Client.objects.exists()
 
 
