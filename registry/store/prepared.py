@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import psycopg
-from psycopg import pq
+from psycopg import abc, pq
 from psycopg.adapt import Transformer
 from psycopg.errors import error_from_result
 
@@ -18,7 +18,7 @@ class _Prepared(NamedTuple):
     #: None behind a pooler, where the next statement may reach another backend.
     name: bytes | None
     formats: list[int]
-    loader: Transformer
+    loader: abc.Transformer
 
 
 _prepared: WeakKeyDictionary[psycopg.Connection[Any], dict[str, _Prepared]] = WeakKeyDictionary()
