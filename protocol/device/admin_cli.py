@@ -94,6 +94,7 @@ def _issue(arguments: Namespace, make: Callable[[Administrator], Credential]) ->
     def describe(credential: Credential) -> dict[str, Any]:
         return {"id": str(credential.client_id), "suite": credential.private_key.suite.name}
 
+    credential: Credential | None
     if (out := arguments.out) is None:
         with _administrator(arguments) as administrator:
             credential = make(administrator)
@@ -103,13 +104,19 @@ def _issue(arguments: Namespace, make: Callable[[Administrator], Credential]) ->
         file = open(out, "x", encoding="ascii", opener=open_private)  # noqa: SIM115
     except OSError as error:
         raise StorageError(f"cannot create {out}: {error.strerror}") from error
+    credential = None
     try:
         with file, _administrator(arguments) as administrator:
             credential = make(administrator)
             print(credential.to_text(), file=file, flush=True)
             os.fsync(file.fileno())
-    except BaseException:
+    except BaseException as error:
         out.unlink()
+        if credential and isinstance(error, OSError):
+            raise StorageError(
+                f"cannot write {out}: {error.strerror}. The server has the new key, so the device "
+                f"is offline until you run quath-admin reenroll {credential.client_id}"
+            ) from error
         raise
     return describe(credential) | {"credential_file": str(out)}
 

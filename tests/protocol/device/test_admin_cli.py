@@ -1,5 +1,7 @@
 import base64
+import errno
 import json
+import os
 import stat
 from pathlib import Path
 from uuid import UUID, uuid4
@@ -91,6 +93,23 @@ def test_a_credential_file_is_new_and_private(memory, run, server_options, tmp_p
     assert memory.store.clients[UUID(made["id"])].reenrolments == 0
     run("reenroll", uuid4(), "--out", tmp_path / "none.txt", status=3)
     assert not (tmp_path / "none.txt").exists()
+
+
+def test_a_credential_that_cannot_be_written_names_its_device(
+    memory, run, server_options, tmp_path, monkeypatch
+):
+    out, fsync = tmp_path / "pump.txt", os.fsync
+
+    def fail_for_the_credential(descriptor):
+        if out.exists() and os.path.samestat(os.fstat(descriptor), out.stat()):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", fail_for_the_credential)
+    error = run("register", *server_options, "--out", out, status=1)
+    [client_id] = memory.store.clients
+    assert "No space left" in error and f"quath-admin reenroll {client_id}" in error
+    assert not out.exists()
 
 
 def test_the_first_server_key_is_remembered(memory, run, server_options):
