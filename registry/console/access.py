@@ -6,7 +6,7 @@ from typing import Any, cast
 
 from django.contrib import admin
 from django.core.exceptions import PermissionDenied
-from django.http import HttpRequest, HttpResponseBase
+from django.http import HttpRequest, HttpResponseBase, QueryDict
 from django.template.response import TemplateResponse
 
 from registry.actors import Actor, administrator_actor
@@ -25,6 +25,10 @@ def administrator_of(request: HttpRequest) -> Administrator:
 
 def actor_of(request: HttpRequest) -> Actor:
     return administrator_actor(administrator_of(request), origin_of(request.META))
+
+
+def submitted(request: HttpRequest) -> QueryDict | None:
+    return request.POST if request.method == "POST" else None
 
 
 def console_view(capability: Capability) -> Callable[[View], View]:

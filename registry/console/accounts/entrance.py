@@ -3,7 +3,7 @@
 from datetime import timedelta
 
 from django.contrib import messages
-from django.http import HttpRequest, HttpResponse, QueryDict
+from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.template.response import TemplateResponse
 from django.urls import reverse
@@ -15,6 +15,7 @@ from django.views.decorators.http import require_POST
 
 from registry.accounts import first_run, links, sessions
 from registry.console import signing, visits
+from registry.console.access import submitted
 from registry.console.accounts.forms import CodeForm, SignInForm, WelcomeForm, show
 from registry.errors import OperationError
 from registry.models import Administrator
@@ -120,10 +121,6 @@ def sign_out(request: HttpRequest) -> HttpResponse:
         visits.end(request)
         messages.info(request, "You have signed out.")
     return redirect("admin:login")
-
-
-def submitted(request: HttpRequest) -> QueryDict | None:
-    return request.POST if request.method == "POST" else None
 
 
 def _start_again(request: HttpRequest) -> HttpResponse:

@@ -15,9 +15,8 @@ from django.views.decorators.http import require_POST
 
 from registry.accounts import links, lockout
 from registry.actors import Actor
-from registry.console.access import actor_of, console_view, page
+from registry.console.access import actor_of, console_view, page, submitted
 from registry.console.accounts import forms
-from registry.console.accounts.entrance import submitted
 from registry.errors import OperationError
 from registry.models import Administrator, Key
 from registry.models.accounts import Invitation

@@ -8,7 +8,7 @@ from django.core.paginator import Paginator
 from django.http import HttpRequest, HttpResponseBase
 from django.shortcuts import get_object_or_404, redirect
 
-from registry.console.access import actor_of, console_view, page
+from registry.console.access import actor_of, console_view, page, submitted
 from registry.console.bulk.handover import Handover
 from registry.console.bulk.uploads import ROWS_A_PAGE
 from registry.console.signing import SigningForm
@@ -42,7 +42,7 @@ def detail(request: HttpRequest, batch_id: UUID) -> HttpResponseBase:
 @console_view(Capability.MANAGE_DEVICES)
 def reissue(request: HttpRequest, batch_id: UUID) -> HttpResponseBase:
     batch = get_object_or_404(Batch, id=batch_id)
-    data = request.POST if request.method == "POST" else None
+    data = submitted(request)
     form = ReissueForm(request, data, initial={"issue": batch.issue})
     if form.is_valid():
         handover, reason = Handover(), form.cleaned_data["reason"]

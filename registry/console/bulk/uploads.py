@@ -11,7 +11,7 @@ from django.shortcuts import redirect
 from registry.bulk.lists import DeviceList
 from registry.bulk.plans import plan_for
 from registry.bulk.problems import MAX_BYTES, BadList, Problem
-from registry.console.access import actor_of, console_view, page
+from registry.console.access import actor_of, console_view, page, submitted
 from registry.console.bulk.handover import Handover
 from registry.console.signing import SigningForm
 from registry.errors import OperationError
@@ -93,7 +93,7 @@ def preview(request: HttpRequest, upload_id: UUID) -> HttpResponseBase:
         messages.warning(request, "That preview has expired. Upload the list again.")
         return redirect("console:bulk")
     devices = DeviceList.from_bytes(bytes(kept.content))
-    form = SigningForm(request, request.POST if request.method == "POST" else None)
+    form = SigningForm(request, submitted(request))
     if form.is_valid():
         handover = Handover()
         try:

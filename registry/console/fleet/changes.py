@@ -1,7 +1,6 @@
 """The pages that change one device. Each asks for a reason."""
 
 from collections.abc import Callable
-from typing import Any
 from uuid import UUID
 
 from django import forms
@@ -9,7 +8,7 @@ from django.contrib import messages
 from django.http import Http404, HttpRequest, HttpResponseBase
 from django.shortcuts import get_object_or_404, redirect
 
-from registry.console.access import actor_of, console_view, page
+from registry.console.access import actor_of, console_view, page, submitted
 from registry.console.fleet.actions import ACTIONS, DeviceAction
 from registry.console.fleet.credentials import credential_page
 from registry.console.fleet.forms import EditForm, ReasonForm, ReenrolForm, show_error
@@ -42,7 +41,7 @@ def act(request: HttpRequest, pk: UUID, name: str) -> HttpResponseBase:
     device, action = get_object_or_404(Client, id=pk), action_named(name)
     if action.form is ReenrolForm:
         return _reenrol(request, device, action)
-    form = action.form(_posted(request), initial={"group": device.group.name})
+    form = action.form(submitted(request), initial={"group": device.group.name})
     return _confirm(
         request, device, form, action, lambda: action.run(actor_of(request), pk, form.cleaned_data)
     )
@@ -50,7 +49,7 @@ def act(request: HttpRequest, pk: UUID, name: str) -> HttpResponseBase:
 
 @console_view(Capability.MANAGE_DEVICES)
 def revoke_token(request: HttpRequest, pk: UUID, token_id: int) -> HttpResponseBase:
-    device, form = get_object_or_404(Client, id=pk), ReasonForm(_posted(request))
+    device, form = get_object_or_404(Client, id=pk), ReasonForm(submitted(request))
     action = ACTIONS["revoke"]._replace(label="Revoke token", done="token revoked")
 
     def revoke() -> bool:
@@ -63,7 +62,7 @@ def revoke_token(request: HttpRequest, pk: UUID, token_id: int) -> HttpResponseB
 def edit(request: HttpRequest, pk: UUID) -> HttpResponseBase:
     device = get_object_or_404(Client, id=pk)
     initial = {name: getattr(device, name) for name in ("name", "serial", "model", "location")}
-    form = EditForm(_posted(request), initial=initial | {"group": device.group.name})
+    form = EditForm(submitted(request), initial=initial | {"group": device.group.name})
     explanation = "A new group's policy applies at once, to the present key too."
     action = DeviceAction("edit", "Edit", explanation, "saved", "nothing changed", None)
 
@@ -76,7 +75,7 @@ def edit(request: HttpRequest, pk: UUID) -> HttpResponseBase:
 @console_view(Capability.MANAGE_POLICY)
 def set_grant(request: HttpRequest, pk: UUID, granted: bool) -> HttpResponseBase:
     device = get_object_or_404(Client, id=pk)
-    form = GrantForm(_posted(request), initial={"code": request.GET.get("code")})
+    form = GrantForm(submitted(request), initial={"code": request.GET.get("code")})
     if granted:
         explanation = "This device may then ask for the code, whatever its group."
         words = "Grant a code", explanation, "code granted", "has that code already"
@@ -93,7 +92,7 @@ def set_grant(request: HttpRequest, pk: UUID, granted: bool) -> HttpResponseBase
 
 
 def _reenrol(request: HttpRequest, device: Client, action: DeviceAction) -> HttpResponseBase:
-    form = OneReenrolForm(request, _posted(request), initial={"count": device.reenrolments})
+    form = OneReenrolForm(request, submitted(request), initial={"count": device.reenrolments})
     if form.is_valid():
         values = form.cleaned_data
         if values["count"] != device.reenrolments:
@@ -140,7 +139,3 @@ def _ask(
     title = f"{action.label}: {device.name}"
     context = {"device": device, "form": form, "chosen": action, "submit": submit}
     return page(request, "console/fleet/change.html", title, 200, **context)
-
-
-def _posted(request: HttpRequest) -> Any:
-    return request.POST if request.method == "POST" else None

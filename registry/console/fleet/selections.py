@@ -22,7 +22,7 @@ from django.template.defaultfilters import pluralize
 from django.urls import reverse
 from django.utils import timezone
 
-from registry.console.access import actor_of, console_view, page
+from registry.console.access import actor_of, console_view, page, submitted
 from registry.console.fleet import conditions, handover
 from registry.console.fleet.actions import DeviceAction
 from registry.console.fleet.changes import action_named
@@ -74,7 +74,7 @@ def choose(request: HttpRequest) -> HttpResponseBase:
 @console_view(Capability.MANAGE_DEVICES)
 def act(request: HttpRequest, name: str) -> HttpResponseBase:
     action, selected = action_named(name), _selected(request)
-    data = request.POST if request.method == "POST" else None
+    data = submitted(request)
     form = ReenrolForm(request, data) if action.form is ReenrolForm else action.form(data)
     if data and "progress" in data and action.operation and form.is_valid():
         return _step(request, action, selected, form, _resumed(request))
