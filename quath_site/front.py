@@ -7,7 +7,6 @@ checks, the rest of the API and the console each have their own threads, so none
 import asyncio
 import io
 import sys
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from tempfile import SpooledTemporaryFile
@@ -17,9 +16,10 @@ from granian.rsgi import ProtocolClosed, ProtocolError
 
 from protocol.messages import MAX_MESSAGE_SIZE
 from quath_site.batching import Batcher
+from quath_site.streaming import stream
 from quath_site.wsgi import application
 from registry.api.application import API_PREFIXES
-from registry.api.replies import Reply, problem, too_large
+from registry.api.replies import UNAVAILABLE, Reply, problem, too_large
 from registry.api.tokens import GATE_PREFIX, is_check
 from registry.audit.tallies import tallies
 from registry.store.tokens import MAX_LOOKUPS
@@ -27,11 +27,13 @@ from registry.store.tokens import MAX_LOOKUPS
 API_THREADS = 4
 CHECK_THREADS = 2
 CONSOLE_THREADS = 4
+# A database can stall without closing its connections. Past these, the answer is 503.
+CHECK_SECONDS = 10
+API_SECONDS = 40
 API_BODY_SECONDS = 30
 CONSOLE_BODY_SECONDS = 120
 CONSOLE_BODY_LIMIT = 16 * 1024 * 1024
 DRAIN_SECONDS = 1
-STALLED_READER_SECONDS = 60
 
 _TOO_SLOW = problem(408, "The request's body came too slowly.", ("Connection", "close"))
 _CUT_SHORT = problem(400, "The request's body was cut short.", ("Connection", "close"))
@@ -50,7 +52,7 @@ class Front:
         self._api = ThreadPoolExecutor(API_THREADS, "api")
         self._console = ThreadPoolExecutor(CONSOLE_THREADS, "console")
         checkers = ThreadPoolExecutor(CHECK_THREADS, "check")
-        self._checks = Batcher(application.answer_checks, checkers, MAX_LOOKUPS)
+        self._checks = Batcher(application.answer_checks, checkers, MAX_LOOKUPS, CHECK_SECONDS)
 
     async def __rsgi__(self, scope: Any, protocol: Any) -> None:
         environ = _environ(scope)
@@ -63,14 +65,21 @@ class Front:
             reply = await _receive(environ, protocol, MAX_MESSAGE_SIZE, API_BODY_SECONDS)
         else:
             reply = await _receive(environ, protocol, CONSOLE_BODY_LIMIT, CONSOLE_BODY_SECONDS)
-        if reply is None and is_check(path):
-            reply = await self._checks.submit(environ)
-        elif reply is None and is_api:
-            reply = await loop.run_in_executor(self._api, application.answer_api, environ)
+        if reply is None and is_api:
+            reply = await self._answer_api(environ, loop)
         elif reply is None:
             reply = await loop.run_in_executor(self._console, _run_console, environ, protocol, loop)
         if reply:
             protocol.response_bytes(*reply)
+
+    async def _answer_api(self, environ: dict[str, Any], loop: asyncio.AbstractEventLoop) -> Reply:
+        try:
+            if is_check(environ["PATH_INFO"]):
+                return await self._checks.submit(environ)
+            async with asyncio.timeout(API_SECONDS):
+                return await loop.run_in_executor(self._api, application.answer_api, environ)
+        except TimeoutError:
+            return UNAVAILABLE
 
     def __rsgi_del__(self, loop: asyncio.AbstractEventLoop) -> None:
         # A worker process ends without running `atexit`.
@@ -152,22 +161,13 @@ def _run_console(
     response = application(environ, start_response)
     try:
         if getattr(response, "streaming", False) and not getattr(response, "file_to_stream", None):
-            _stream(iter(response), protocol.response_stream(*head), loop)
+            stream(iter(response), protocol.response_stream(*head), loop)
             return None
         return Reply(head[0], head[1], b"".join(response))
     finally:
         environ["wsgi.input"].close()
         if hasattr(response, "close"):
             response.close()
-
-
-def _stream(chunks: Iterator[bytes], transport: Any, loop: asyncio.AbstractEventLoop) -> None:
-    async def send(chunk: bytes) -> None:
-        await asyncio.wait_for(transport.send_bytes(chunk), STALLED_READER_SECONDS)
-
-    with suppress(TimeoutError, ProtocolClosed, ProtocolError):
-        for chunk in chunks:
-            asyncio.run_coroutine_threadsafe(send(chunk), loop).result()
 
 
 front = Front()

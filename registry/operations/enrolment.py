@@ -7,6 +7,7 @@ from typing import NamedTuple
 from uuid import UUID, uuid4
 
 from django.conf import settings
+from django.db import transaction
 
 from protocol.credentials import Credential
 from protocol.errors import NotAuthentic
@@ -85,11 +86,13 @@ def _deliver(
     description: Description | None,
     reason: str,
 ) -> Credential:
-    # Made first: nothing may fail between the commit and handing over the key.
+    # Nothing may fail between the commit and handing over the key. So the credential is made
+    # first, and the commit waits for the answer's signature.
     pin = server_keys.current_key(key.suite).fingerprint
     credential = Credential(request.client_id, pin, key, settings.QUATH_URL)
     try:
-        answer = messages.answer(key.suite, bytes(request), actor.origin, description, reason)
+        with transaction.atomic():
+            answer = messages.answer(key.suite, bytes(request), actor.origin, description, reason)
     except NotAuthentic:
         raise OperationError("Your signing key is no longer valid. Sign in again.") from None
     if answer.refusal:

@@ -4,13 +4,14 @@ import hashlib
 import hmac
 import re
 import time
-from typing import cast
+from typing import Any, cast
 
 from django.db import transaction
 
 from protocol.errors import Malformed
+from protocol.machine import Machine
 from protocol.server.check import Verdict, check_machine, token_hash
-from protocol.server.store import FindToken, ResolveScopes
+from protocol.server.store import FindToken, ResolveScopes, Work
 from protocol.tokens import Token as BearerToken
 from registry.actors import Actor, Kind
 from registry.audit.actions import Action
@@ -22,6 +23,7 @@ from registry.store.resolvers import resolve_scopes
 from registry.store.tokens import Checking, Found, Lookup, ServiceRow
 
 GATE = "gate"
+_SLOW_LOOKUP_SECONDS = 0.1
 _SERVICE_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
@@ -34,12 +36,9 @@ def introspect(
     text: str, service_id: str, secret: str, origin: RequestOrigin
 ) -> Checking[Verdict | None]:
     """None if the service's credentials are wrong."""
-    now = time.time()
     known_form = _SERVICE_ID.fullmatch(service_id)
-    verdict, found = yield from _check(
-        text, service_id.replace("-", "") if known_form else None, now
-    )
-    if found.service is None or not _is_secret_of(found.service, secret, now):
+    verdict, found = yield from _check(text, service_id.replace("-", "") if known_form else None)
+    if found.service is None or not _is_secret_of(found.service, secret):
         tallies.count_rejection(origin.source, "introspect", "bad_credentials")
         return None
     caller = Actor(Kind.SERVICE, service_id, found.service.name, origin)
@@ -51,7 +50,7 @@ def pass_gate(
     text: str, required: list[str], origin: RequestOrigin
 ) -> Checking[tuple[Verdict, bool]]:
     """The verdict, and whether the token is good for all the required scopes."""
-    verdict, found = yield from _check(text, None, time.time())
+    verdict, found = yield from _check(text, None)
     allowed = verdict.active and all(scope in verdict.scopes for scope in required)
     outcome = "insufficient_scope" if verdict.active and not allowed else str(verdict.status)
     _note_use(found, verdict, Actor(Kind.SERVICE, GATE, GATE, origin), GATE, outcome)
@@ -75,25 +74,35 @@ def revoke_as_holder(text: str, origin: RequestOrigin) -> None:
             record(Action.TOKEN_REVOKE, holder, subject, {"token": token.pk})
 
 
-def _check(text: str, service_id: str | None, now: float) -> Checking[tuple[Verdict, Found]]:
+def _check(text: str, service_id: str | None) -> Checking[tuple[Verdict, Found]]:
     """Drives the protocol's own machine."""
-    machine = check_machine(now)
-    machine.recv(text)
-    work = machine.poll_transmit()
-    if isinstance(work, FindToken):
-        found = yield Lookup(work.token_hash, work.code, service_id)
+    started = time.time()
+    machine, work = _start_check(text, started)
+    # Junk needs no lookup, but the service's credentials do.
+    found = (
+        yield Lookup(work.token_hash, work.code, service_id)
+        if work
+        else Lookup(b"", None, service_id)
+    )
+    if (now := time.time()) - started > _SLOW_LOOKUP_SECONDS:
+        # The token may have expired while the database kept us waiting.
+        machine, work = _start_check(text, now)
+    if work:
         machine.recv(found.token)
-    else:
-        # Junk needs no lookup, but the service's credentials do.
-        found = yield Lookup(b"", None, service_id)
     return machine.run(lambda work: resolve_scopes(cast(ResolveScopes, work))), found
 
 
-def _is_secret_of(service: ServiceRow, secret: str, now: float) -> bool:
+def _start_check(text: str, now: float) -> tuple[Machine[Work[Any], Verdict], FindToken | None]:
+    machine = check_machine(now)
+    machine.recv(text)
+    return machine, cast("FindToken | None", machine.poll_transmit())
+
+
+def _is_secret_of(service: ServiceRow, secret: str) -> bool:
     digest = hash_service_secret(secret)
     if hmac.compare_digest(digest, service.secret_hash):
         return True
-    overlapping = now < (service.old_secret_expires_at or 0)
+    overlapping = time.time() < (service.old_secret_expires_at or 0)
     return overlapping and hmac.compare_digest(digest, service.old_secret_hash or b"")
 
 

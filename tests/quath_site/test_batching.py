@@ -9,10 +9,10 @@ from quath_site.batching import Batcher
 pytestmark = pytest.mark.once
 
 
-def run(work, scenario):
+def run(work, scenario, seconds=60):
     """In a thread of its own, as a browser test may have left an event loop in this one."""
     with ThreadPoolExecutor(3) as threads:
-        return threads.submit(asyncio.run, scenario(Batcher(work, threads, 4))).result(60)
+        return threads.submit(asyncio.run, scenario(Batcher(work, threads, 4, seconds))).result(60)
 
 
 def test_items_that_wait_together_share_a_batch_up_to_the_limit():
@@ -52,3 +52,15 @@ def test_a_failure_reaches_its_own_batch_only():
         return await batcher.submit(2)
 
     assert run(lambda items: [1 / item for item in items], scenario) == 0.5
+
+
+def test_a_batch_that_never_ends_times_out():
+    released = threading.Event()
+
+    async def scenario(batcher):
+        with pytest.raises(TimeoutError):
+            await batcher.submit("stuck")
+        released.set()
+        return True
+
+    assert run(lambda items: [released.wait(30)], scenario, seconds=0.05)

@@ -9,6 +9,7 @@ from protocol.permissions import permissions_for
 from protocol.refusals import Refused
 from registry.models import Event, Group
 from registry.operations import devices, permissions, services
+from registry.store.tokens import look_up
 from tests.support.messages import RawDevice, stored_state
 
 INTROSPECT = "/api/v1/introspect"
@@ -200,3 +201,14 @@ def test_a_use_that_cannot_be_recorded_is_not_allowed(api, token, break_audit_tr
     Group.objects.update(audit_every_use=True)
     with break_audit_trail():
         assert gate(api, "-", token).status_code == 503
+
+
+def test_a_token_that_expires_while_the_database_stalls_is_inactive(introspect, token, monkeypatch):
+    with time_machine.travel(time.time()) as clock:
+
+        def stall(lookups):
+            clock.shift(3600)
+            return look_up(lookups)
+
+        monkeypatch.setattr("registry.api.application.look_up", stall)
+        assert introspect(token) == {"active": False}

@@ -100,3 +100,12 @@ def test_a_bad_name_is_refused_with_its_field(register, name):
     with pytest.raises(OperationError) as caught:
         register(name)
     assert caught.value.field == "name"
+
+
+def test_a_reenrolment_that_cannot_hand_over_its_key_leaves_the_old_one(
+    operator, raw_device, signer, monkeypatch
+):
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("registry.server_keys.sign_answer", lambda *arguments: 1 / 0)
+        enrolment.reenroll(operator, signer, raw_device.row, "reset")
+    assert raw_device.token()
