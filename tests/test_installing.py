@@ -62,7 +62,8 @@ def test_the_main_job(origin, sources, tmp_path):
     python = {"PYTHONPATH": "", "PYTHONDONTWRITEBYTECODE": ""}
 
     with installation(tmp_path, DATABASE_URL="", **homes, **python) as server:
-        options = {"cwd": tmp_path, "env": server.environment}
+        (elsewhere := tmp_path / "elsewhere").mkdir()
+        options = {"cwd": elsewhere, "env": server.environment}
 
         def call(name, *arguments):
             return run(programs / name, *arguments, **options)
@@ -91,3 +92,4 @@ def test_the_main_job(origin, sources, tmp_path):
         ).json()
         assert (verdict["active"], verdict["sub"]) == (True, device["id"])
         wait_for_jobs(server, ["sealing"])
+        assert list(elsewhere.iterdir()) == [], "all state belongs in the homes"

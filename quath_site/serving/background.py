@@ -34,7 +34,9 @@ def run_beat() -> None:
     """It has no state, so SIGTERM may simply end it."""
     from celery.beat import Service
 
-    Service(_application()).start()
+    app = _application()
+    # The service does not read this setting, and its default writes files where it runs.
+    Service(app, scheduler_cls=app.conf.beat_scheduler).start()
 
 
 def _application() -> Any:
