@@ -8,6 +8,7 @@ from django.urls import reverse
 from registry.audit.status import seal_status
 from registry.lifecycle import heartbeats
 from registry.models import Administrator
+from registry.models.notices import Channel
 from registry.roles import Capability
 
 
@@ -55,3 +56,12 @@ def state(person: Administrator) -> Background:
         text = "No notices go out about keys or silent devices."
         troubles.append(Trouble("warning", "Sweeps have stopped.", text, *what_to_do))
     return Background((sweeps, seals), troubles)
+
+
+def notice_troubles(person: Administrator) -> list[Trouble]:
+    """No notice can tell of this one."""
+    if not Channel.objects.filter(failures__gt=0).exists():
+        return []
+    link = (reverse("console:channels"), "See why") if person.can(Capability.MANAGE_POLICY) else ()
+    text = "A mail server or webhook is failing. Quath keeps trying."
+    return [Trouble("warning", "Notices are not being delivered.", text, *link)]

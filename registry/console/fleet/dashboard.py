@@ -36,6 +36,7 @@ def dashboard(request: HttpRequest) -> HttpResponseBase:
     if not any(counts[key] for key in STATES):
         template = "console/fleet/first_steps.html"
         return page(request, template, "Welcome", work=work, server_url=settings.QUATH_URL)
+    work.troubles.extend(background.notice_troubles(administrator_of(request)))
     traffic = census.count_traffic(now)
     return page(
         request,

@@ -20,8 +20,9 @@ from registry.console.fleet.advice import REFUSALS
 from registry.console.fleet.conditions import CONDITIONS
 from registry.lifecycle import heartbeats
 from registry.models import Client, Group
+from registry.models.notices import Channel
 from registry.models.restores import Hold
-from registry.operations import devices, permissions
+from registry.operations import channels, devices, permissions
 from tests.support.pages import Page, submit
 
 HOME, LIST = "/admin/", "/admin/registry/client/"
@@ -230,3 +231,12 @@ def test_what_people_type_stays_text(signed_in, operator):
         assert not [
             tag for tag, attributes in page.elements if tag == "hostile" or "onx" in attributes
         ]
+
+
+def test_a_failing_notice_channel_needs_attention(signed_in, operator, register):
+    register()
+    owner, warning = signed_in("owner"), "Notices are not being delivered."
+    channels.add_webhook(operator, "Pager", "https://pager.example.org/hook")
+    assert warning not in owner.get("/admin/").text
+    Channel.objects.update(failures=2)
+    assert warning in owner.get("/admin/").text
