@@ -3,9 +3,12 @@
 import os
 import sys
 
+import django
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
-from django.core.management import execute_from_command_line
+from django.core.management import execute_from_command_line, get_commands, load_command_class
+
+_ONLY_REFUSE = ("changepassword", "createsuperuser")
 
 
 def main() -> None:
@@ -20,4 +23,18 @@ def main() -> None:
         settings.INSTALLED_APPS  # noqa: B018
     except ImproperlyConfigured as error:
         sys.exit(f"quath: {error}")
-    execute_from_command_line(["quath", *sys.argv[1:]])
+    if sys.argv[1:] in ([], ["help"], ["--help"], ["-h"]):
+        print(_overview())
+    else:
+        execute_from_command_line(["quath", *sys.argv[1:]])
+
+
+def _overview() -> str:
+    """Django's own would bury Quath's commands among those for developers."""
+    django.setup()
+    lines = ["usage: quath COMMAND [--help]", ""]
+    for name, app in sorted(get_commands().items()):
+        if app in ("quath_site", "registry") and name not in _ONLY_REFUSE:
+            summary = load_command_class(app, name).help.partition(". ")[0].rstrip(".")
+            lines.append(f"  {name:<22} {summary}")
+    return "\n".join([*lines, "", "Start with `quath serve`."])

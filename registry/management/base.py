@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from django.core.management import BaseCommand, CommandError
+from django.core.management import BaseCommand, CommandError, CommandParser
 from django.db import Error
 
 from protocol.errors import QuathError
@@ -20,6 +20,12 @@ class QuathCommand(BaseCommand):
         "--force-color", "--no-color", "--pythonpath", "--settings", "--traceback", "--verbosity",
         "--version",
     }  # fmt: skip
+
+    def create_parser(self, prog_name: str, subcommand: str, **options: Any) -> CommandParser:
+        parser = super().create_parser(prog_name, subcommand, **options)
+        # argparse would print the usage above each error.
+        parser.print_usage = lambda file=None: None  # type: ignore[method-assign]
+        return parser
 
     def prepare(self) -> None:
         """So that any command can be the first on a new installation."""

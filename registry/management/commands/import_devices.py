@@ -1,8 +1,6 @@
 import json
-import sys
 from argparse import ArgumentParser
 from collections.abc import Iterable, Sequence
-from getpass import getpass
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +9,6 @@ from tqdm import tqdm
 
 from protocol.device.administrator import load_key
 from protocol.device.storage import open_private, write_private
-from registry.accounts import signing
 from registry.actors import Actor
 from registry.bulk import delivery
 from registry.bulk.lists import DeviceList, read_list
@@ -20,9 +17,10 @@ from registry.bulk.problems import MAX_BYTES, rows_named
 from registry.bulk.staging import Issued
 from registry.errors import OperationError
 from registry.management.base import QuathCommand
+from registry.management.signers import unlock_by_password
 from registry.models import Administrator, Key
 from registry.models.batches import Batch
-from registry.operations import administrators, batches
+from registry.operations import batches
 from registry.operations.enrolment import Signer
 from registry.roles import Capability
 
@@ -102,16 +100,7 @@ def _signer(options: dict[str, Any]) -> Signer:
                 "Add one with `quath add_administrator`."
             )
         return Signer(holder.id, key)
-    person = administrators.find(options["signer"])
-    if not person.can(Capability.MANAGE_DEVICES):
-        raise OperationError(f"{person.name} is not an active Owner or Registrar.")
-    if person.holds_own_key:
-        raise OperationError(f"{person.name} holds their own key: give --key-home DIR.")
-    if sys.stdin.isatty():
-        return signing.unlock(person, getpass(f"Password of {person.name}: "))
-    if not (password := sys.stdin.readline().rstrip("\r\n")):
-        raise OperationError(f"Give the password of {person.name} on standard input.")
-    return signing.unlock(person, password)
+    return unlock_by_password(options["signer"], "give --key-home DIR")
 
 
 def _enrol(actor: Actor, signer: Signer, devices: DeviceList, out: Path) -> batches.Outcome:

@@ -1,18 +1,15 @@
 import json
-import sys
 from argparse import ArgumentParser
-from getpass import getpass
 from typing import Any
 
 from django.conf import settings
 
-from registry.accounts import signing
 from registry.actors import Actor
 from registry.errors import OperationError
 from registry.management.devices import DeviceCommand, chosen_suite, refuse_if_any
+from registry.management.signers import unlock_by_password
 from registry.models import Client
-from registry.operations import administrators, enrolment
-from registry.roles import Capability
+from registry.operations import enrolment
 
 
 class Command(DeviceCommand):
@@ -38,7 +35,7 @@ class Command(DeviceCommand):
                 "Set QUATH_URL, or run `quath serve` first."
             )
         ids, suite = self.chosen(options), chosen_suite(options)
-        signer, failures = _unlock(options["signer"]), []
+        signer, failures = unlock_by_password(options["signer"], "use `quath-admin reenroll`"), []
         for client_id in ids:
             client = Client.objects.get(id=client_id)
             try:
@@ -51,16 +48,3 @@ class Command(DeviceCommand):
             self.stdout.write(json.dumps(line))
             self.stdout.flush()
         refuse_if_any(failures, len(ids), len(ids) - len(failures))
-
-
-def _unlock(name: str) -> enrolment.Signer:
-    person = administrators.find(name)
-    if not person.can(Capability.MANAGE_DEVICES):
-        raise OperationError(f"{person.name} may not {Capability.MANAGE_DEVICES}.")
-    if person.holds_own_key:
-        raise OperationError(f"{person.name} holds their own key: use `quath-admin reenroll`.")
-    if sys.stdin.isatty():
-        return signing.unlock(person, getpass(f"Password of {person.name}: "))
-    if not (password := sys.stdin.readline().rstrip("\r\n")):
-        raise OperationError(f"Give the password of {person.name} on standard input.")
-    return signing.unlock(person, password)
