@@ -75,7 +75,7 @@ class Migration(migrations.Migration):
                 ),
                 (
                     "suite",
-                    models.PositiveSmallIntegerField(
+                    models.SmallIntegerField(
                         choices=[
                             (1, "ml-dsa-44"),
                             (3, "ml-dsa-65"),
@@ -91,12 +91,12 @@ class Migration(migrations.Migration):
                 ("key_installed_at", registry.models.fields.UnixTimeField()),
                 ("key_share", models.FloatField()),
                 ("claimed", models.BooleanField(default=False)),
-                ("protocol_time", models.PositiveBigIntegerField(default=0)),
-                ("reenrolments", models.PositiveBigIntegerField(default=0)),
+                ("protocol_time", models.BigIntegerField(default=0)),
+                ("reenrolments", models.BigIntegerField(default=0)),
                 ("cycle_ordered", models.BooleanField(default=False)),
                 (
                     "wanted_suite",
-                    models.PositiveSmallIntegerField(
+                    models.SmallIntegerField(
                         choices=[
                             (1, "ml-dsa-44"),
                             (3, "ml-dsa-65"),
@@ -110,10 +110,10 @@ class Migration(migrations.Migration):
                     ),
                 ),
                 ("reprieved_until", registry.models.fields.UnixTimeField(null=True)),
-                ("token_epoch", models.PositiveBigIntegerField(default=0)),
+                ("token_epoch", models.BigIntegerField(default=0)),
                 ("stamp_minute", models.BigIntegerField(default=0)),
-                ("stamps_in_minute", models.PositiveIntegerField(default=0)),
-                ("version", models.PositiveBigIntegerField(default=0)),
+                ("stamps_in_minute", models.IntegerField(default=0)),
+                ("version", models.BigIntegerField(default=0)),
                 (
                     "key_phase",
                     models.CharField(
@@ -130,7 +130,7 @@ class Migration(migrations.Migration):
                 ("last_contact_at", registry.models.fields.UnixTimeField(null=True)),
                 (
                     "last_refusal",
-                    models.PositiveSmallIntegerField(
+                    models.SmallIntegerField(
                         choices=[
                             (1, "WRONG_TIME"),
                             (2, "CYCLE_REQUIRED"),
