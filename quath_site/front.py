@@ -5,10 +5,12 @@ checks, the rest of the API and the console each have their own threads, so none
 """
 
 import asyncio
+import gc
 import io
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import lru_cache
 from tempfile import SpooledTemporaryFile
 from typing import IO, Any
 
@@ -16,6 +18,7 @@ from granian.rsgi import ProtocolClosed, ProtocolError
 
 from protocol.messages import MAX_MESSAGE_SIZE
 from quath_site.batching import Batcher
+from quath_site.deadlines import Deadlines
 from quath_site.streaming import stream
 from quath_site.wsgi import application
 from registry.api.application import API_PREFIXES
@@ -45,6 +48,8 @@ _BASE_ENVIRON = {
     "wsgi.run_once": False,
     "wsgi.version": (1, 0),
 }
+
+_deadlines = Deadlines()
 
 
 class Front:
@@ -76,8 +81,8 @@ class Front:
         try:
             if is_check(environ["PATH_INFO"]):
                 return await self._checks.submit(environ)
-            async with asyncio.timeout(API_SECONDS):
-                return await loop.run_in_executor(self._api, application.answer_api, environ)
+            answering = loop.run_in_executor(self._api, application.answer_api, environ)
+            return await _deadlines.within(API_SECONDS, answering)
         except TimeoutError:
             return UNAVAILABLE
 
@@ -99,12 +104,18 @@ def _environ(scope: Any) -> dict[str, Any]:
         "wsgi.url_scheme": scope.scheme,
     }
     for name, value in scope.headers.items():
-        # In WSGI an underscore would pose as a hyphen, past a proxy that strips the real header.
-        if "_" not in name:
-            key = name.upper().replace("-", "_")
-            key = key if key in ("CONTENT_LENGTH", "CONTENT_TYPE") else f"HTTP_{key}"
+        if key := _wsgi_name(name):
             environ[key] = f"{environ[key]},{value}" if key in environ else value
     return environ
+
+
+@lru_cache(maxsize=64)
+def _wsgi_name(header: str) -> str | None:
+    # In WSGI an underscore would pose as a hyphen, past a proxy that strips the real header.
+    if "_" in header:
+        return None
+    key = header.upper().replace("-", "_")
+    return key if key in ("CONTENT_LENGTH", "CONTENT_TYPE") else f"HTTP_{key}"
 
 
 async def _receive(
@@ -116,15 +127,11 @@ async def _receive(
     )
     body: IO[bytes] = io.BytesIO()
     try:
-        async with asyncio.timeout(seconds):
-            if declared is None or MAX_MESSAGE_SIZE < declared <= limit:
-                body = SpooledTemporaryFile(MAX_MESSAGE_SIZE)  # noqa: SIM115
-                async for chunk in protocol:
-                    body.write(chunk)
-                    if body.tell() > limit:
-                        break
-            elif 0 < declared <= limit:
-                body.write(await protocol())
+        if declared is None or MAX_MESSAGE_SIZE < declared <= limit:
+            body = SpooledTemporaryFile(MAX_MESSAGE_SIZE)  # noqa: SIM115
+            await _deadlines.within(seconds, _copy(protocol, body, limit))
+        elif 0 < declared <= limit:
+            body.write(await _deadlines.within(seconds, protocol()))
     except TimeoutError:
         return _TOO_SLOW
     except (ProtocolClosed, ProtocolError):
@@ -138,6 +145,13 @@ async def _receive(
     body.seek(0)
     environ["wsgi.input"] = body
     return None
+
+
+async def _copy(protocol: Any, body: IO[bytes], limit: int) -> None:
+    async for chunk in protocol:
+        body.write(chunk)
+        if body.tell() > limit:
+            return
 
 
 async def _drain(protocol: Any) -> None:
@@ -171,3 +185,6 @@ def _run_console(
 
 
 front = Front()
+# What start-up loaded stays for good, so the collector need not walk it again and again.
+gc.freeze()
+gc.set_threshold(10_000)

@@ -2,6 +2,7 @@
 
 import binascii
 import re
+from json.encoder import encode_basestring_ascii
 from typing import Any
 from urllib.parse import unquote, unquote_plus
 
@@ -57,18 +58,14 @@ def introspect(environ: Environ) -> Checking[Reply]:
     if not verdict.active:
         return _INACTIVE
     device = str(verdict.client_id)
-    return json_reply(
-        200,
-        {
-            "active": True,
-            "sub": device,
-            "client_id": device,
-            "scope": " ".join(verdict.scopes),
-            "iat": int(verdict.issued_at),
-            "exp": int(verdict.expires_at),
-            "token_type": "Bearer",
-        },
+    # Written out, as `json.dumps` of a dict would be a tenth of the whole check.
+    claims = (
+        f'{{"active": true, "sub": "{device}", "client_id": "{device}", '
+        f'"scope": {encode_basestring_ascii(" ".join(verdict.scopes))}, '
+        f'"iat": {int(verdict.issued_at)}, "exp": {int(verdict.expires_at)}, '
+        '"token_type": "Bearer"}'
     )
+    return Reply(200, _INACTIVE.headers, claims.encode())
 
 
 def gate(environ: Environ) -> Checking[Reply]:

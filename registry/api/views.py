@@ -7,7 +7,6 @@ from typing import Any
 from django.conf import settings
 from django.http import HttpResponse
 from drf_spectacular.utils import extend_schema
-from rest_framework.negotiation import BaseContentNegotiation
 from rest_framework.request import Request
 from rest_framework.views import APIView
 
@@ -32,15 +31,9 @@ _NOT_AUTHENTIC = problem(
 _PIN = re.compile(r"[0-9a-fA-F]{64}")
 
 
-class _NoNegotiation(BaseContentNegotiation):
-    """Each route has one form, whatever `Accept` a device's firmware sends."""
-
-    def select_renderer(self, request: Request, renderers: Any, format_suffix: Any = None) -> Any:
-        return renderers[0], renderers[0].media_type
-
-
 class DeviceView(APIView):
-    content_negotiation_class: Any = _NoNegotiation
+    def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
+        """Nothing to negotiate or authenticate: a route has one form, and a message its signer."""
 
     def http_method_not_allowed(self, request: Any, *args: Any, **kwargs: Any) -> Any:
         return not_allowed(", ".join(self.allowed_methods)).as_response()

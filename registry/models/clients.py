@@ -23,6 +23,7 @@ class Client(models.Model):
     """`ClientRecord` explains the protocol's columns. Whoever changes one must raise `version`.
 
     No column that a stamp writes has an index, so that PostgreSQL updates the row in place.
+    None has a CHECK either, which PostgreSQL would compile again for each stamp.
     """
 
     id = models.UUIDField(primary_key=True, editable=False)
@@ -43,25 +44,25 @@ class Client(models.Model):
     previous_key = models.ForeignKey(
         Key, models.PROTECT, null=True, related_name="+", db_index=False
     )
-    suite = models.PositiveSmallIntegerField(choices=SUITE_CHOICES)
+    suite = models.SmallIntegerField(choices=SUITE_CHOICES)
     key_origin = models.CharField(max_length=8)
     key_installed_at = UnixTimeField()
     key_share = models.FloatField()
     claimed = models.BooleanField(default=False)
-    protocol_time = models.PositiveBigIntegerField(default=0)
-    reenrolments = models.PositiveBigIntegerField(default=0)
+    protocol_time = models.BigIntegerField(default=0)
+    reenrolments = models.BigIntegerField(default=0)
     cycle_ordered = models.BooleanField(default=False)
-    wanted_suite = models.PositiveSmallIntegerField(choices=SUITE_CHOICES, null=True)
+    wanted_suite = models.SmallIntegerField(choices=SUITE_CHOICES, null=True)
     reprieved_until = UnixTimeField(null=True)
-    token_epoch = models.PositiveBigIntegerField(default=0)
+    token_epoch = models.BigIntegerField(default=0)
     stamp_minute = models.BigIntegerField(default=0)
-    stamps_in_minute = models.PositiveIntegerField(default=0)
-    version = models.PositiveBigIntegerField(default=0)
+    stamps_in_minute = models.IntegerField(default=0)
+    version = models.BigIntegerField(default=0)
 
     #: The last phase that a sweep announced. Nothing is granted on the strength of it.
     key_phase = models.CharField(max_length=8, choices=KeyPhase, default=KeyPhase.FRESH)
     last_contact_at = UnixTimeField(null=True)
-    last_refusal = models.PositiveSmallIntegerField(
+    last_refusal = models.SmallIntegerField(
         choices=[(reason.value, reason.name) for reason in Reason], null=True
     )
     last_refusal_at = UnixTimeField(null=True)

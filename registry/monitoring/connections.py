@@ -2,11 +2,12 @@
 
 import select
 
-from django.db import connection
+from registry.store.statements import thread_database
 
 
 def drop_if_closed() -> None:
     """Otherwise each thread would fail one request after the database restarts."""
+    connection = thread_database()
     raw = connection.connection
     if raw is None or connection.vendor != "postgresql" or connection.in_atomic_block:
         return

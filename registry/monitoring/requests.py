@@ -7,7 +7,8 @@ from registry.monitoring.counters import counters
 from registry.origins import RequestOrigin
 
 # So frequent that a line for each success would cost more than the answer, and bury the rest.
-_QUIET = frozenset({"introspect", "gate", "healthz", "readyz", "metrics"})
+# A message's success is in the audit trail, with the same request ID.
+_QUIET = frozenset({"messages", "introspect", "gate", "healthz", "readyz", "metrics"})
 
 logger = logging.getLogger("quath.request")
 

@@ -2,13 +2,13 @@
 
 from datetime import UTC, datetime
 
-from django.db import DEFAULT_DB_ALIAS, connections, transaction
+from django.db import transaction
 
 from protocol.server.store import Commit
 from protocol.transparency.leaves import content_of
 from registry.audit.events import Entry
 from registry.audit.keys import event_tag
-from registry.store.statements import Statement
+from registry.store.statements import Statement, thread_database
 
 _ADVANCE = """
     UPDATE registry_client SET
@@ -68,7 +68,7 @@ def commit_stamp(work: Commit, key_id: int, event: Entry, now: float) -> bool:
     token = (after.id.hex, key_id, *work.token) if work.token else _NO_TOKEN
     time = datetime.fromtimestamp(now, UTC)
     row = (*event, event_tag(content_of(time, event)))
-    database = connections[DEFAULT_DB_ALIAS]
+    database = thread_database()
     if database.vendor == "postgresql":
         return bool(_ALL_AT_ONCE.run(*advance, *token, time.isoformat(), *row))
     with transaction.atomic():

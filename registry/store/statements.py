@@ -1,14 +1,28 @@
 """Hand-written SQL for the busiest paths, where the ORM would cost more than the cryptography."""
 
 import re
+import threading
 from typing import Any
 
 import psycopg
 from django.db import DEFAULT_DB_ALIAS, InterfaceError, OperationalError, connections
+from django.db.backends.base.base import BaseDatabaseWrapper
 
 from registry.store.prepared import run_prepared
 
 Row = tuple[Any, ...]
+
+
+_threads = threading.local()
+
+
+def thread_database() -> BaseDatabaseWrapper:
+    """`django.db.connection`, without the several lookups that each use of that costs."""
+    try:
+        database: BaseDatabaseWrapper = _threads.database
+    except AttributeError:
+        database = _threads.database = connections[DEFAULT_DB_ALIAS]
+    return database
 
 
 class Statement:
@@ -23,7 +37,7 @@ class Statement:
         try:
             return self.run(*parameters)
         except (InterfaceError, OperationalError):
-            database = connections[DEFAULT_DB_ALIAS]
+            database = thread_database()
             if database.in_atomic_block or database.connection is None:
                 raise
             database.close()
@@ -31,7 +45,7 @@ class Statement:
 
     def run(self, *parameters: object) -> list[Row]:
         """For a statement that must not be tried twice."""
-        database = connections[DEFAULT_DB_ALIAS]
+        database = thread_database()
         if database.connection is None:
             database.ensure_connection()
         raw = database.connection

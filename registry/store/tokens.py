@@ -7,11 +7,9 @@ from collections.abc import Generator, Sequence
 from functools import cache
 from typing import NamedTuple, TypeVar
 
-from django.db import connection
-
 from protocol.server.records import State, TokenFacts
 from registry.store.reads import code_scopes_sql, scopes_from
-from registry.store.statements import Row, Statement
+from registry.store.statements import Row, Statement, thread_database
 
 T = TypeVar("T")
 
@@ -46,7 +44,7 @@ Checking = Generator[Lookup, Found, T]
 
 def look_up(lookups: Sequence[Lookup]) -> list[Found]:
     """At most `MAX_LOOKUPS`."""
-    if len(lookups) < 2 or connection.vendor != "postgresql":
+    if len(lookups) < 2 or thread_database().vendor != "postgresql":
         return [_found(_ONE.read(*lookup)[0]) for lookup in lookups]
     rows = _several(len(lookups)).read(*[value for lookup in lookups for value in lookup])
     by_position = {row[-1]: row for row in rows}

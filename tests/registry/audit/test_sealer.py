@@ -71,9 +71,9 @@ def test_the_checkpoint_and_key_can_be_fetched(api):
     assert api.post("/api/v1/audit/checkpoint").status_code == 405
 
 
+@pytest.mark.postgresql_only
 def test_a_transaction_that_commits_late_is_sealed(transactional_db, installed):
-    if connection.vendor != "postgresql":
-        pytest.skip("SQLite has one writer at a time, so it commits in the order of its IDs")
+    """SQLite has one writer at a time, so it commits in the order of its IDs."""
     written, release = threading.Event(), threading.Event()
 
     def slow_writer():
