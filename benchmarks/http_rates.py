@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from typing import Any
 import httpx
 
 from benchmarks import keyed_fleet as fleet
-from benchmarks.load import FORM, Case, Load, Rate, basic, measure, post
+from benchmarks.load import FORM, Case, Contender, basic, post
 from benchmarks.peer import SCOPE
 from benchmarks.processes import free_port, listening
 from protocol.chains import parse_chain
@@ -25,18 +26,22 @@ from protocol.keys import PrivateKey, PublicKey
 _QUATH = [sys.executable, "-m", "quath_site"]
 
 
-def rates(database_url: str, devices: int, load: Load) -> dict[str, Rate]:
+@contextmanager
+def contenders(database_url: str, devices: int, workers: int) -> Iterator[list[Contender]]:
     with tempfile.TemporaryDirectory() as home:
         inherited = {name: os.environ[name] for name in ("PATH", "HOME") if name in os.environ}
         environment = inherited | {"QUATH_HOME": home, "DATABASE_URL": database_url}
         caller = _install(environment, devices)
         port = free_port()
-        serve = [*_QUATH, "serve", "--bind", f"127.0.0.1:{port}", "--workers", str(load.workers)]
-        with listening(serve, environment, port):
+        serve = [*_QUATH, "serve", "--bind", f"127.0.0.1:{port}", "--workers", str(workers)]
+        with listening(serve, environment, port) as server:
             chain = httpx.get(f"http://127.0.0.1:{port}/api/v1/server-keys/{fleet.SUITE.name}")
             stamps = _stamps(devices, parse_chain(chain.content)[-1].key)
-            checks = measure(port, lambda: _check(devices, caller), load)
-            return {"issue": measure(port, lambda: next(stamps), load), "check": checks}
+            name = f"Quath, {devices:,} devices"
+            yield [
+                Contender(name, "issue", server, lambda: next(stamps)),
+                Contender(name, "check", server, lambda: _check(devices, caller)),
+            ]
 
 
 def _install(environment: dict[str, str], devices: int) -> str:

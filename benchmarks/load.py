@@ -12,6 +12,8 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from benchmarks.processes import Server
+
 _LENGTH = re.compile(rb"(?i)\r\ncontent-length: *(\d+)")
 _STALL_SECONDS = 60
 _WARM_UP = 300
@@ -24,8 +26,16 @@ Case = tuple[bytes, Callable[[bytes], bool]]
 class Load(NamedTuple):
     workers: int = 2
     connections: int = 16
-    seconds: float = 5
-    runs: int = 3
+    seconds: float = 3
+    runs: int = 7
+
+
+class Contender(NamedTuple):
+    name: str
+    #: "issue" or "check".
+    route: str
+    server: Server
+    make_case: Callable[[], Case]
 
 
 class Rate(NamedTuple):
@@ -47,17 +57,31 @@ def basic(name: str, secret: str) -> str:
     return "Basic " + base64.b64encode(f"{name}:{secret}".encode()).decode()
 
 
-def measure(port: int, make_case: Callable[[], Case], load: Load) -> Rate:
-    """The median run. Two untimed runs warm the server, and size the rest to `load.seconds`."""
-    rate = _run(port, [make_case() for _ in range(_WARM_UP)], load)
-    rate = _run(port, [make_case() for _ in range(max(_WARM_UP, int(rate.per_second)))], load)
-    count = max(_WARM_UP, int(rate.per_second * load.seconds))
-    rates = sorted(_run(port, [make_case() for _ in range(count)], load) for _ in range(load.runs))
-    return rates[len(rates) // 2]._replace(wrong=sum(rate.wrong for rate in rates))
+def compare(contenders: Sequence[Contender], load: Load) -> list[Rate]:
+    """Each one's median run. They take turns, so that a slow spell of the machine hits them alike.
+
+    Two untimed runs warm each one, and size its further runs to `load.seconds`.
+    """
+    counts = []
+    for contender in contenders:
+        rate = _run(contender, _WARM_UP, load)
+        rate = _run(contender, int(rate.per_second * load.seconds), load)
+        counts.append(int(rate.per_second * load.seconds))
+    rounds = [
+        [_run(contender, count, load) for contender, count in zip(contenders, counts, strict=True)]
+        for _ in range(load.runs)
+    ]
+    return [
+        sorted(rates)[len(rates) // 2]._replace(wrong=sum(rate.wrong for rate in rates))
+        for rates in zip(*rounds, strict=True)
+    ]
 
 
-def _run(port: int, cases: list[Case], load: Load) -> Rate:
-    answers, latencies, seconds = _send_all(port, [case[0] for case in cases], load.connections)
+def _run(contender: Contender, count: int, load: Load) -> Rate:
+    cases = [contender.make_case() for _ in range(max(count, _WARM_UP))]
+    requests = [request for request, _ in cases]
+    with contender.server.awake():
+        answers, latencies, seconds = _send_all(contender.server.port, requests, load.connections)
     right = sum(
         answer.startswith(b"HTTP/1.1 200") and is_right(answer.partition(b"\r\n\r\n")[2])
         for (_, is_right), answer in zip(cases, answers, strict=True)

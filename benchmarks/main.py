@@ -5,13 +5,16 @@ import json
 import os
 import platform
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
+
+import psycopg
 
 from benchmarks import http_rates, peer, table2, wire
 from benchmarks.fleet import scratch_database
 from benchmarks.keyed_fleet import TOKENS_A_DEVICE
-from benchmarks.load import Load
+from benchmarks.load import Contender, Load, compare
 
 Rows = list[dict[str, Any]]
 PARTS = ("memory", "wire", "http")
@@ -37,35 +40,33 @@ def _arguments() -> argparse.Namespace:
 
 
 def _over_http(server_url: str, devices: int, load: Load) -> tuple[Rows, Rows]:
-    """One server at a time, so that none is slowed by another's background work."""
-    small = devices // 10
-    with scratch_database(server_url) as url:
-        theirs = peer.rates(url, small * TOKENS_A_DEVICE, load)
-    ours = {}
-    for size in (small, devices):
-        with scratch_database(server_url) as url:
-            ours[size] = http_rates.rates(url, size, load)
+    sides = {
+        "peer": (peer.contenders, devices // 10 * TOKENS_A_DEVICE),
+        "small": (http_rates.contenders, devices // 10),
+        "large": (http_rates.contenders, devices),
+    }
+    with ExitStack() as stack:
+        entered: list[tuple[str, Contender]] = []
+        for side, (start, size) in sides.items():
+            url = stack.enter_context(scratch_database(server_url))
+            entered += [(side, one) for one in stack.enter_context(start(url, size, load.workers))]
+        for _, contender in entered:
+            contender.server.pause()
+        # Or seeding would leave PostgreSQL writing during the first turns.
+        with psycopg.connect(server_url, autocommit=True) as connection:
+            connection.execute("CHECKPOINT")
+        measured = compare([contender for _, contender in entered], load)
 
-    servers = [("django-oauth-toolkit", small, theirs), *(("Quath", *one) for one in ours.items())]
-    rates = [
-        {"server": server, "tokens": size * TOKENS_A_DEVICE, "route": route}
-        | {name: round(value, 1) for name, value in rate._asdict().items()}
-        for server, size, by_route in servers
-        for route, rate in by_route.items()
-    ]
+    rates, best = [], dict[tuple[str, str], float]()
+    for (side, contender), rate in zip(entered, measured, strict=True):
+        figures = {name: round(value, 1) for name, value in rate._asdict().items()}
+        rates.append({"server": contender.name, "route": contender.route} | figures)
+        best[side, contender.route] = max(best.get((side, contender.route), 0), rate.per_second)
     ratios = []
     for route, target in AGAINST_PEER.items():
-        for name, rate, base, wanted in (
-            ("against the peer", ours[small][route], theirs[route], target),
-            (
-                "large fleet against small",
-                ours[devices][route],
-                ours[small][route],
-                AGAINST_A_TENTH,
-            ),
-        ):
-            ratio = round(rate.per_second / base.per_second, 2)
-            row = {"route": route, "comparison": name, "ratio": ratio, "target": wanted}
+        for side, base, wanted in (("small", "peer", target), ("large", "small", AGAINST_A_TENTH)):
+            ratio = round(best[side, route] / best[base, route], 2)
+            row = {"route": route, "of": side, "to": base, "ratio": ratio, "target": wanted}
             ratios.append(row | {"within_target": ratio >= wanted})
     return rates, ratios
 

@@ -24,7 +24,7 @@ _STATUS_LINES = {status.value: f"{status.value} {status.phrase}" for status in H
 class Dispatcher:
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         if environ["PATH_INFO"].startswith(api.API_PREFIXES):
-            return _send(self.answer_api(environ), start_response)
+            return _send(self.answer_api([environ])[0], start_response)
         try:
             console = self._console
         except Error:
@@ -44,14 +44,9 @@ class Dispatcher:
 
         return console(environ, start)
 
-    def answer_api(self, environ: WSGIEnvironment) -> Reply:
+    def answer_api(self, environs: list[WSGIEnvironment]) -> list[Reply]:
         started = time.perf_counter()
-        route, reply = api.handle(environ)
-        return _observed(environ, route, reply, time.perf_counter() - started)
-
-    def answer_checks(self, environs: list[WSGIEnvironment]) -> list[Reply]:
-        started = time.perf_counter()
-        handled = api.handle_checks(environs)
+        handled = api.handle(environs)
         seconds = time.perf_counter() - started
         return [
             _observed(environ, route, reply, seconds)

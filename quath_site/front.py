@@ -16,7 +16,7 @@ from typing import IO, Any
 
 from granian.rsgi import ProtocolClosed, ProtocolError
 
-from protocol.messages import MAX_MESSAGE_SIZE
+from protocol.messages import MAX_MESSAGE_SIZE, Kind
 from quath_site.batching import Batcher
 from quath_site.deadlines import Deadlines
 from quath_site.streaming import stream
@@ -25,7 +25,7 @@ from registry.api.application import API_PREFIXES
 from registry.api.replies import UNAVAILABLE, Reply, problem, too_large
 from registry.api.tokens import GATE_PREFIX, is_check
 from registry.audit.tallies import tallies
-from registry.store.tokens import MAX_LOOKUPS
+from registry.store.sharing import MAX_TOGETHER
 
 API_THREADS = 4
 CHECK_THREADS = 2
@@ -38,6 +38,7 @@ CONSOLE_BODY_SECONDS = 120
 CONSOLE_BODY_LIMIT = 16 * 1024 * 1024
 DRAIN_SECONDS = 1
 
+_STAMP = bytes([Kind.STAMP])
 _TOO_SLOW = problem(408, "The request's body came too slowly.", ("Connection", "close"))
 _CUT_SHORT = problem(400, "The request's body was cut short.", ("Connection", "close"))
 _BASE_ENVIRON = {
@@ -57,7 +58,9 @@ class Front:
         self._api = ThreadPoolExecutor(API_THREADS, "api")
         self._console = ThreadPoolExecutor(CONSOLE_THREADS, "console")
         checkers = ThreadPoolExecutor(CHECK_THREADS, "check")
-        self._checks = Batcher(application.answer_checks, checkers, MAX_LOOKUPS, CHECK_SECONDS)
+        self._checks = Batcher(application.answer_api, checkers, MAX_TOGETHER, CHECK_SECONDS)
+        self._stamps = Batcher(application.answer_api, self._api, MAX_TOGETHER, API_SECONDS)
+        self._others = Batcher(application.answer_api, self._api, 1, API_SECONDS)
 
     async def __rsgi__(self, scope: Any, protocol: Any) -> None:
         environ = _environ(scope)
@@ -71,24 +74,32 @@ class Front:
         else:
             reply = await _receive(environ, protocol, CONSOLE_BODY_LIMIT, CONSOLE_BODY_SECONDS)
         if reply is None and is_api:
-            reply = await self._answer_api(environ, loop)
+            reply = await self._answer_api(environ)
         elif reply is None:
             reply = await loop.run_in_executor(self._console, _run_console, environ, protocol, loop)
         if reply:
             protocol.response_bytes(*reply)
 
-    async def _answer_api(self, environ: dict[str, Any], loop: asyncio.AbstractEventLoop) -> Reply:
+    async def _answer_api(self, environ: dict[str, Any]) -> Reply:
         try:
             if is_check(environ["PATH_INFO"]):
                 return await self._checks.submit(environ)
-            answering = loop.run_in_executor(self._api, application.answer_api, environ)
-            return await _deadlines.within(API_SECONDS, answering)
+            batcher = self._stamps if _is_quick_stamp(environ) else self._others
+            return await batcher.submit(environ)
         except TimeoutError:
             return UNAVAILABLE
 
     def __rsgi_del__(self, loop: asyncio.AbstractEventLoop) -> None:
         # A worker process ends without running `atexit`.
         self._api.submit(tallies.flush).result()
+
+
+def _is_quick_stamp(environ: dict[str, Any]) -> bool:
+    """One signature of SLH-DSA would hold up a whole batch."""
+    body = environ["wsgi.input"]
+    kind = body.read(1)
+    body.seek(0)
+    return bool(kind == _STAMP and environ["PATH_INFO"].startswith("/api/v1/messages/ml-dsa-"))
 
 
 def _environ(scope: Any) -> dict[str, Any]:

@@ -1,78 +1,74 @@
 """The API as a WSGI handler with no middleware. When the database fails it says 503."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 from django.core.exceptions import BadRequest, SuspiciousOperation
 from django.core.handlers.wsgi import WSGIRequest
 from django.db import Error, connection
-from django.urls import Resolver404, get_resolver
+from django.urls import Resolver404, ResolverMatch, get_resolver
 
 from protocol.errors import Contended
 from registry.api import tokens
 from registry.api.replies import NOT_FOUND, UNAVAILABLE, Reply, problem
+from registry.api.views import PendingResponse
 from registry.errors import MasterKeyError
 from registry.monitoring.connections import drop_if_closed
 from registry.origins import origin_of
-from registry.store.tokens import Lookup, look_up
+from registry.store.sharing import Sharing, run_together
 
 API_PREFIXES = ("/api/", "/healthz", "/readyz", "/metrics")
 
 logger = logging.getLogger(__name__)
 
 
-def handle(environ: tokens.Environ) -> tuple[str, Reply]:
-    """The route's name, and its reply."""
-    path, name = environ["PATH_INFO"], "unknown"
+def handle(environs: Sequence[tokens.Environ]) -> list[tuple[str, Reply]]:
+    """Each request's route and reply. They share queries, but succeed or fail by themselves."""
+    drop_if_closed()
+    routes = [_route(environ) for environ in environs]
+    outcomes = run_together([replying for _, replying in routes])
+    return [
+        (name, _failure(name, outcome, environ) if isinstance(outcome, Exception) else outcome)
+        for (name, _), outcome, environ in zip(routes, outcomes, environs, strict=True)
+    ]
+
+
+def _route(environ: tokens.Environ) -> tuple[str, Sharing[Reply]]:
+    path = environ["PATH_INFO"]
     if tokens.is_check(path):
-        return handle_checks([environ])[0]
+        return tokens.check_view(environ)
+    if path == tokens.REVOKE_PATH:
+        return "revoke", _replying(lambda: tokens.revoke(environ))
+    if (match := _resolve(path)) is None:
+        return "unknown", _replying(lambda: NOT_FOUND)
+    # No view here reads it, and Django's parser fails on some values.
+    environ.pop("CONTENT_TYPE", None)
+    return match.url_name or "", _replying(lambda: match.func(WSGIRequest(environ), **match.kwargs))
+
+
+@lru_cache(maxsize=32)
+def _resolve(path: str) -> ResolverMatch | None:
     try:
-        drop_if_closed()
-        if path == tokens.REVOKE_PATH:
-            name = "revoke"
-            return name, tokens.revoke(environ)
-        # No view here reads it, and Django's parser fails on some values.
-        environ.pop("CONTENT_TYPE", None)
-        request = WSGIRequest(environ)
-        match = get_resolver("registry.api.urls").resolve(request.path_info)
-        name = match.url_name or name
-        response = match.func(request, **match.kwargs)
-        if hasattr(response, "render"):
-            response.render()
-        return name, Reply(response.status_code, list(response.items()), response.content)
-    except Exception as error:
-        return name, _failure(name, error, environ)
-
-
-def handle_checks(environs: Sequence[tokens.Environ]) -> list[tuple[str, Reply]]:
-    """Several token checks, with one query between them. Each succeeds or fails by itself."""
-    views = [tokens.check_view(environ) for environ in environs]
-    replies = [UNAVAILABLE] * len(views)
-
-    def advance(index: int, found: Any) -> Lookup | None:
-        name, view = views[index]
-        try:
-            return view.send(found)
-        except StopIteration as done:
-            replies[index] = done.value
-        except Exception as error:
-            replies[index] = _failure(name, error, environs[index])
+        return get_resolver("registry.api.urls").resolve(path)
+    except Resolver404:
         return None
 
-    lookups = {index: lookup for index in range(len(views)) if (lookup := advance(index, None))}
-    try:
-        for index, found in zip(lookups, look_up(list(lookups.values())), strict=True):
-            advance(index, found)
-    except Exception as error:
-        _failure("a token check", error, environs[0])
-    return [(name, reply) for (name, _), reply in zip(views, replies, strict=True)]
+
+def _replying(view: Callable[[], Any]) -> Sharing[Reply]:
+    response = view()
+    if isinstance(response, PendingResponse):
+        return (yield from response.replying)
+    if isinstance(response, Reply):
+        return response
+    if hasattr(response, "render"):
+        response.render()
+    return Reply(response.status_code, list(response.items()), response.content)
 
 
 def _failure(name: str, error: Exception, environ: tokens.Environ) -> Reply:
     extra = {"fields": {"request_id": origin_of(environ).request_id}}
-    if isinstance(error, Resolver404):
-        return NOT_FOUND
     if isinstance(error, BadRequest | SuspiciousOperation):
         return problem(400, "The request is malformed.")
     if isinstance(error, Error | Contended | MasterKeyError):

@@ -11,7 +11,7 @@ from registry.api.bodies import read_body
 from registry.api.replies import NO_STORE, Reply, json_reply, not_allowed, problem, too_large
 from registry.operations import tokens
 from registry.origins import origin_of
-from registry.store.tokens import Checking
+from registry.store.sharing import Sharing
 
 Environ = dict[str, Any]
 
@@ -35,14 +35,14 @@ def is_check(path: str) -> bool:
     return path == INTROSPECT_PATH or path.startswith(GATE_PREFIX)
 
 
-def check_view(environ: Environ) -> tuple[str, Checking[Reply]]:
+def check_view(environ: Environ) -> tuple[str, Sharing[Reply]]:
     """The route's name and its view, for a path that `is_check`."""
     if environ["PATH_INFO"] == INTROSPECT_PATH:
         return "introspect", introspect(environ)
     return "gate", gate(environ)
 
 
-def introspect(environ: Environ) -> Checking[Reply]:
+def introspect(environ: Environ) -> Sharing[Reply]:
     """RFC 7662."""
     if environ["REQUEST_METHOD"] != "POST":
         return not_allowed("POST")
@@ -68,7 +68,7 @@ def introspect(environ: Environ) -> Checking[Reply]:
     return Reply(200, _INACTIVE.headers, claims.encode())
 
 
-def gate(environ: Environ) -> Checking[Reply]:
+def gate(environ: Environ) -> Sharing[Reply]:
     """For a proxy's authorisation subrequest. Errors are those of RFC 6750."""
     path = environ["PATH_INFO"][len(GATE_PREFIX) :]
     # Decoded once more, as a proxy on the way may do.

@@ -21,6 +21,7 @@ from registry.api.replies import NO_STORE, Reply, json_reply, not_allowed, probl
 from registry.audit.tallies import tallies
 from registry.operations import messages
 from registry.origins import origin_of
+from registry.store.sharing import Sharing, run_alone
 
 REJECTIONS_BEFORE_429 = 300
 
@@ -29,6 +30,18 @@ _NOT_AUTHENTIC = problem(
     401, "The signer is unknown or a signature is wrong.", ("WWW-Authenticate", "Quath")
 )
 _PIN = re.compile(r"[0-9a-fA-F]{64}")
+
+
+class PendingResponse(HttpResponse):
+    """Like a template's, it is worked out after the view returns: then STAMPs can share queries."""
+
+    def __init__(self, replying: Sharing[Reply]) -> None:
+        super().__init__()
+        self.replying = replying
+
+    def render(self) -> HttpResponse:
+        """For Django's own handler."""
+        return run_alone(self.replying).as_response()
 
 
 class DeviceView(APIView):
@@ -44,7 +57,7 @@ class MessagesView(DeviceView):
 
     @extend_schema(operation=schema.MESSAGES)
     def post(self, request: Request, suite: str) -> HttpResponse:
-        return _reply_to_message(request.META, _enabled(suite)).as_response()
+        return PendingResponse(_reply_to_message(request.META, _enabled(suite)))
 
 
 class ServerKeysView(DeviceView):
@@ -60,7 +73,7 @@ def _enabled(name: str) -> Suite | None:
     return suite if suite in settings.QUATH_SUITES else None
 
 
-def _reply_to_message(environ: dict[str, Any], suite: Suite | None) -> Reply:
+def _reply_to_message(environ: dict[str, Any], suite: Suite | None) -> Sharing[Reply]:
     if suite is None:
         return _NO_SUITE
     origin = origin_of(environ)
@@ -68,7 +81,7 @@ def _reply_to_message(environ: dict[str, Any], suite: Suite | None) -> Reply:
         tallies.count_rejection(origin.source, "messages", "too_large")
         return too_large(MAX_MESSAGE_SIZE)
     try:
-        answer = messages.answer(suite, data, origin)
+        answer = yield from messages.answering(suite, data, origin)
     except Malformed as error:
         return _reject(origin.source, "malformed", problem(400, f"Malformed message: {error}."))
     except NotAuthentic:

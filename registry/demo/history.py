@@ -33,7 +33,7 @@ from registry.operations import (
 from registry.operations.enrolment import Signer
 from registry.origins import new_origin
 from registry.roles import Role
-from registry.store.tokens import run_alone
+from registry.store.sharing import run_alone
 
 DAYS = 110
 # Before these last days, which the charts show, devices call only every few days, to save time.

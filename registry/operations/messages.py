@@ -4,13 +4,14 @@ import time
 
 from django.conf import settings
 
-from protocol.server.exchange import Answer, answer_message
+from protocol.server.exchange import Answer, server_machine
 from protocol.suites import Suite
 from registry.audit.events import SUCCESS
 from registry.audit.tallies import tallies
 from registry.origins import RequestOrigin
 from registry.store.changes import Description
 from registry.store.database import DatabaseStore
+from registry.store.sharing import Sharing, run_alone
 
 
 def answer(
@@ -21,9 +22,23 @@ def answer(
     reason: str = "",
 ) -> Answer:
     """Raises `Malformed` or `NotAuthentic`. Otherwise any change is durable on return."""
+    return run_alone(answering(suite, data, origin, description, reason))
+
+
+def answering(
+    suite: Suite,
+    data: bytes,
+    origin: RequestOrigin,
+    description: Description | None = None,
+    reason: str = "",
+) -> Sharing[Answer]:
     now = time.time()
     store = DatabaseStore(suite, now, origin, description, reason)
-    result = answer_message(store, suite, data, now, settings.QUATH_SUITES)
+    machine = server_machine(suite, now, settings.QUATH_SUITES)
+    machine.recv(data)
+    while (result := machine.poll_result()) is None:
+        if work := machine.poll_transmit():
+            machine.recv((yield from store.share(work)))
     if store.recorded:
         outcome = result.refusal.name.lower() if result.refusal else SUCCESS
         tallies.count_exchange(result.request.kind.name.lower(), outcome)

@@ -20,7 +20,8 @@ from registry.audit.tallies import tallies
 from registry.models import Token
 from registry.origins import RequestOrigin
 from registry.store.resolvers import resolve_scopes
-from registry.store.tokens import Checking, Found, Lookup, ServiceRow
+from registry.store.sharing import Sharing
+from registry.store.tokens import Found, ServiceRow, look_up
 
 GATE = "gate"
 _SLOW_LOOKUP_SECONDS = 0.1
@@ -34,7 +35,7 @@ def hash_service_secret(secret: str) -> bytes:
 
 def introspect(
     text: str, service_id: str, secret: str, origin: RequestOrigin
-) -> Checking[Verdict | None]:
+) -> Sharing[Verdict | None]:
     """None if the service's credentials are wrong."""
     known_form = _SERVICE_ID.fullmatch(service_id)
     verdict, found = yield from _check(text, service_id.replace("-", "") if known_form else None)
@@ -48,7 +49,7 @@ def introspect(
 
 def pass_gate(
     text: str, required: list[str], origin: RequestOrigin
-) -> Checking[tuple[Verdict, bool]]:
+) -> Sharing[tuple[Verdict, bool]]:
     """The verdict, and whether the token is good for all the required scopes."""
     verdict, found = yield from _check(text, None)
     allowed = verdict.active and all(scope in verdict.scopes for scope in required)
@@ -74,16 +75,13 @@ def revoke_as_holder(text: str, origin: RequestOrigin) -> None:
             record(Action.TOKEN_REVOKE, holder, subject, {"token": token.pk})
 
 
-def _check(text: str, service_id: str | None) -> Checking[tuple[Verdict, Found]]:
+def _check(text: str, service_id: str | None) -> Sharing[tuple[Verdict, Found]]:
     """Drives the protocol's own machine."""
     started = time.time()
     machine, work = _start_check(text, started)
     # Junk needs no lookup, but the service's credentials do.
-    found = (
-        yield Lookup(work.token_hash, work.code, service_id)
-        if work
-        else Lookup(b"", None, service_id)
-    )
+    digest, code = (work.token_hash, work.code) if work else (b"", None)
+    found = yield from look_up(digest, code, service_id)
     if (now := time.time()) - started > _SLOW_LOOKUP_SECONDS:
         # The token may have expired while the database kept us waiting.
         machine, work = _start_check(text, now)

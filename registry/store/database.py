@@ -1,5 +1,7 @@
 """The store behind one message."""
 
+from typing import Any, cast
+
 from protocol.keys import PublicKey
 from protocol.messages import Request, Stamp
 from protocol.refusals import Reason
@@ -14,7 +16,8 @@ from registry.origins import RequestOrigin
 from registry.roles import SIGNING_ROLES
 from registry.store import outcomes, refusals, resolvers
 from registry.store.changes import Description, commit_change
-from registry.store.reads import ClientRow, read_client
+from registry.store.reads import ClientRow, read_client, reading_client
+from registry.store.sharing import Sharing, run_alone
 from registry.store.stamps import commit_stamp
 
 
@@ -39,6 +42,19 @@ class DatabaseStore:
         #: Whether the message got an audit event. If not, it was a repeat or a replay.
         self.recorded = False
 
+    def share(self, work: store.Work[Any]) -> Sharing[Any]:
+        """Do any work. A STAMP's read and its commit can be shared with other requests."""
+        if isinstance(work, store.FindStampFacts):
+            self._row = yield from reading_client(work.client_id, self._suite, work)
+            return self._row.facts if self._row else None
+        if isinstance(work, store.Commit) and isinstance(work.request, Stamp):
+            row = cast(ClientRow, self._row)
+            details = outcomes.commit_details(work, row.facts.code_scopes)
+            event = self._event(work.request, details, work.refusal)
+            self.recorded = yield from commit_stamp(work, row.key_id, event, self._now)
+            return self.recorded
+        return work.do(self)
+
     def find_administrator(self, work: store.FindAdministrator) -> PublicKey | None:
         signers = Administrator.objects.filter(is_active=True, role__in=SIGNING_ROLES)
         self._signer = signers.select_related("key").filter(id=work.administrator_id).first()
@@ -55,24 +71,20 @@ class DatabaseStore:
         )
 
     def find_stamp_facts(self, work: store.FindStampFacts) -> StampFacts | None:
-        self._row = read_client(work.client_id, self._suite, work)
-        return self._row.facts if self._row else None
+        facts: StampFacts | None = run_alone(self.share(work))
+        return facts
 
     def resolve_scopes(self, work: store.ResolveScopes) -> Scopes | None:
         return resolvers.resolve_scopes(work)
 
     def commit(self, work: store.Commit) -> bool:
-        request, row = work.request, self._row
-        if isinstance(request, Stamp) and row:
-            details = outcomes.commit_details(work, row.facts.code_scopes)
-            event = self._event(request, details, work.refusal)
-            self.recorded = commit_stamp(work, row.key_id, event, self._now)
-        else:
-            details, description = outcomes.commit_details(work), self._describe(request)
-            if work.before is None:
-                details["description"] = description._asdict()
-            event = self._event(request, details, None)
-            self.recorded = commit_change(work, self._signer, description, event)
+        if isinstance(work.request, Stamp):
+            return bool(run_alone(self.share(work)))
+        details, description = outcomes.commit_details(work), self._describe(work.request)
+        if work.before is None:
+            details["description"] = description._asdict()
+        event = self._event(work.request, details, None)
+        self.recorded = commit_change(work, self._signer, description, event)
         return self.recorded
 
     def note_refusal(self, work: store.NoteRefusal) -> None:

@@ -48,6 +48,8 @@ def _prepare(connection: psycopg.Connection[Any], sql: str) -> _Prepared:
     known = _prepared.setdefault(connection, {})
     name = None if _is_pooled(connection) else b"quath_%d" % len(known)
     if name:
+        # Only these statements are prepared, and planning one costs more than running it.
+        connection.execute("SET plan_cache_mode = force_generic_plan")
         _checked(connection.pgconn.prepare(name, sql.encode()))
     types = {int(number): type_ for number, type_ in re.findall(r"\$(\d+)::(\w+)", sql)}
     formats = [_BINARY if types[number] == "bytea" else _TEXT for number in sorted(types)]

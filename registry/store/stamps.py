@@ -1,6 +1,10 @@
-"""Committing a STAMP: the counter, the token's hashes and the audit event, together."""
+"""Committing a STAMP: the counter, the token's hashes and the audit event, together.
+
+A STAMP's parameters are 1 to 9 for the device, 10 to 18 for the token, and the rest for the event.
+"""
 
 from datetime import UTC, datetime
+from functools import cache
 
 from django.db import transaction
 
@@ -8,19 +12,19 @@ from protocol.server.store import Commit
 from protocol.transparency.leaves import content_of
 from registry.audit.events import Entry
 from registry.audit.keys import event_tag
-from registry.store.statements import Statement, thread_database
+from registry.store.sharing import Sharing, as_table, flattened
+from registry.store.statements import Row, Statement, thread_database
 
 _ADVANCE = """
     UPDATE registry_client SET
         version = $3::bigint, protocol_time = $4::bigint, claimed = $5::boolean,
         stamp_minute = $6::bigint, stamps_in_minute = $7::int, last_contact_at = $8::float8,
         last_refusal = COALESCE($9::int, last_refusal),
-        last_refusal_at = CASE WHEN $9::int IS NULL THEN last_refusal_at ELSE $8::float8 END
-    WHERE id = $1::uuid AND version = $2::bigint
-    RETURNING version
-"""
+        last_refusal_at = CASE WHEN $9::int IS NULL THEN last_refusal_at ELSE $8::float8 END"""
+_UNCHANGED = "id = $1::uuid AND version = $2::bigint"
 _TOKEN_TYPES = "uuid bigint bytea bytea bigint bytea bigint float8 float8".split()  # noqa: SIM905
 _EVENT_TYPES = ["timestamptz"] + ["text"] * len(Entry._fields) + ["bytea"]
+_NO_TOKEN = (None,) * len(_TOKEN_TYPES)
 
 
 def _parameters(types: list[str], first: int) -> str:
@@ -39,20 +43,40 @@ def _add_event(first: int) -> str:
     return f"INSERT INTO registry_event (time, {columns}) SELECT {_parameters(_EVENT_TYPES, first)}"
 
 
+_ADVANCE_ALONE = Statement(f"{_ADVANCE} WHERE {_UNCHANGED} RETURNING version")
+_TOKEN_ALONE = Statement(_add_token(1))
+_EVENT_ALONE = Statement(_add_event(1))
 # PostgreSQL does all three in one round trip. The inserts happen only if the update found its row.
-_ALL_AT_ONCE = Statement(f"""
-    WITH advanced AS ({_ADVANCE}),
+_ALL_THREE = Statement(f"""
+    WITH advanced AS ({_ADVANCE} WHERE {_UNCHANGED} RETURNING version),
          token AS ({_add_token(10)} FROM advanced WHERE $9::int IS NULL),
          event AS ({_add_event(19)} FROM advanced)
     SELECT version FROM advanced
 """)  # noqa: S608
-_ADVANCE_ALONE = Statement(_ADVANCE)
-_TOKEN_ALONE = Statement(_add_token(1))
-_EVENT_ALONE = Statement(_add_event(1))
-_NO_TOKEN = (None,) * len(_TOKEN_TYPES)
 
 
-def commit_stamp(work: Commit, key_id: int, event: Entry, now: float) -> bool:
+@cache
+def _all_three_for(count: int) -> Statement:
+    """It passes over a device that is locked, and so can never be part of a deadlock.
+
+    Of several STAMPs for one device, PostgreSQL updates by one and returns only that one.
+    """
+    won = "FROM asked JOIN advanced USING (place)"
+    asked, rest = as_table(
+        f"""
+        free AS MATERIALIZED (SELECT asked.* FROM asked, LATERAL (
+            SELECT FROM registry_client WHERE {_UNCHANGED} FOR NO KEY UPDATE SKIP LOCKED) AS held),
+        advanced AS ({_ADVANCE} FROM free AS asked
+            WHERE {_UNCHANGED} AND id = ANY (ARRAY(SELECT p1 FROM free)) RETURNING place),
+        token AS ({_add_token(10)} {won} WHERE $9::int IS NULL),
+        event AS ({_add_event(19)} {won} ORDER BY place)
+        SELECT place FROM advanced""",  # noqa: S608
+        count,
+    )
+    return Statement(f"WITH {asked}, {rest}")
+
+
+def commit_stamp(work: Commit, key_id: int, event: Entry, now: float) -> Sharing[bool]:
     after = work.after
     advance = (
         after.id.hex,
@@ -67,14 +91,26 @@ def commit_stamp(work: Commit, key_id: int, event: Entry, now: float) -> bool:
     )
     token = (after.id.hex, key_id, *work.token) if work.token else _NO_TOKEN
     time = datetime.fromtimestamp(now, UTC)
-    row = (*event, event_tag(content_of(time, event)))
-    database = thread_database()
-    if database.vendor == "postgresql":
-        return bool(_ALL_AT_ONCE.run(*advance, *token, time.isoformat(), *row))
-    with transaction.atomic():
-        if not _ADVANCE_ALONE.run(*advance):
-            return False
-        if work.token:
-            _TOKEN_ALONE.run(*token)
-        _EVENT_ALONE.run(database.ops.adapt_datetimefield_value(time), *row)
+    stored_time = thread_database().ops.adapt_datetimefield_value(time)
+    tag = event_tag(content_of(time, event))
+    committed: bool = yield _commit_all, (*advance, *token, stored_time, *event, tag)
+    return committed
+
+
+def _commit_all(stamps: list[Row]) -> list[bool]:
+    if thread_database().vendor != "postgresql":
+        with transaction.atomic():
+            return [_commit_in_steps(stamp) for stamp in stamps]
+    won = _all_three_for(len(stamps)).run(*flattened(stamps)) if len(stamps) > 1 else []
+    # One that was passed over now waits for its lock, alone.
+    return [(place,) in won or bool(_ALL_THREE.run(*stamp)) for place, stamp in enumerate(stamps)]
+
+
+def _commit_in_steps(stamp: Row) -> bool:
+    advance, token, event = stamp[:9], stamp[9:18], stamp[18:]
+    if not _ADVANCE_ALONE.run(*advance):
+        return False
+    if token != _NO_TOKEN:
+        _TOKEN_ALONE.run(*token)
+    _EVENT_ALONE.run(*event)
     return True

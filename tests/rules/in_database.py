@@ -14,7 +14,8 @@ from registry.operations import administrators, devices, permissions, tokens
 from registry.operations.server_keys import rotate
 from registry.store.database import DatabaseStore
 from registry.store.resolvers import resolve_scopes
-from registry.store.tokens import Lookup, look_up
+from registry.store.sharing import run_alone
+from registry.store.tokens import look_up
 from tests.adversary.effort import LONG
 from tests.rules.server import Server
 
@@ -31,7 +32,7 @@ class DatabaseServer(Server):
 
     def token_store(self):
         return SimpleNamespace(
-            find_token=lambda work: look_up([Lookup(work.token_hash, work.code, None)])[0].token,
+            find_token=lambda work: run_alone(look_up(work.token_hash, work.code, None)).token,
             resolve_scopes=resolve_scopes,
         )
 

@@ -206,9 +206,9 @@ def test_a_use_that_cannot_be_recorded_is_not_allowed(api, token, break_audit_tr
 def test_a_token_that_expires_while_the_database_stalls_is_inactive(introspect, token, monkeypatch):
     with time_machine.travel(time.time()) as clock:
 
-        def stall(lookups):
+        def stall(*arguments):
             clock.shift(3600)
-            return look_up(lookups)
+            return look_up(*arguments)
 
-        monkeypatch.setattr("registry.api.application.look_up", stall)
+        monkeypatch.setattr("registry.operations.tokens.look_up", stall)
         assert introspect(token) == {"active": False}

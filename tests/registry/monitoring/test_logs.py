@@ -51,11 +51,13 @@ def test_a_message_cannot_forge_a_second_line():
         ("introspect", 200, []),
         ("gate", 200, []),
         ("gate", 401, ["INFO"]),
-        ("messages", 200, ["INFO"]),
+        ("messages", 200, []),
+        ("messages", 409, ["INFO"]),
+        ("console", 200, ["INFO"]),
         ("introspect", 503, ["ERROR"]),
     ],
 )
-def test_only_successful_checks_go_unlogged(caplog, route, status, levels):
+def test_only_successful_checks_and_messages_go_unlogged(caplog, route, status, levels):
     with caplog.at_level(logging.INFO):
         observe(route, "POST", status, 0.001, new_origin())
     assert [record.levelname for record in caplog.records] == levels
