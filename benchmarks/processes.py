@@ -53,7 +53,12 @@ def listening(command: list[str], environment: Mapping[str, str], port: int) -> 
             if process.poll() is None:
                 os.killpg(process.pid, signal.SIGCONT)
             process.terminate()
-            process.wait()
+            try:
+                process.wait(15)
+            except subprocess.TimeoutExpired:
+                # A granian that has been paused can hang on its way out.
+                os.killpg(process.pid, signal.SIGKILL)
+                process.wait()
 
 
 def _answers(port: int) -> bool:
