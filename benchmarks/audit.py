@@ -51,7 +51,7 @@ def main() -> int:
 
 
 def _people() -> tuple[Browser, Any]:
-    from registry.actors import administrator_actor, operator_actor
+    from registry.events.actors import administrator_actor, operator_actor
     from registry.operations import invitations
 
     operator, people = operator_actor(), []
@@ -68,9 +68,8 @@ def _seed_events(total: int, devices: int, owner: Any) -> None:
 
     entries, start = _entries(devices, owner), timezone.now() - YEAR
     for first in tqdm(range(0, total, 5000), "Seeding", unit=" batches"):
-        events = [item.event() for item in islice(entries, min(5000, total - first))]
-        for number, event in enumerate(events, first):
-            event.time = start + YEAR * (number / total)
+        batch = enumerate(islice(entries, min(5000, total - first)), first)
+        events = [item.event(start + YEAR * (number / total)) for number, item in batch]
         with transaction.atomic():
             Event.objects.bulk_create(events, batch_size=1000)
 
@@ -82,10 +81,10 @@ def _entries(devices: int, owner: Any) -> Iterator[Any]:
     from protocol.keys import PrivateKey
     from protocol.messages import Register
     from protocol.suites import DEFAULT_ADMINISTRATOR_SUITE, DEFAULT_DEVICE_SUITE
-    from registry.actors import Actor, Kind, system_actor
-    from registry.audit.actions import Action
-    from registry.audit.events import Subject, entry
-    from registry.origins import new_origin
+    from registry.events.actions import Action
+    from registry.events.actors import Actor, Kind, system_actor
+    from registry.events.origins import new_origin
+    from registry.events.writing import Subject, entry
     from registry.store.outcomes import request_details
 
     signer, suite = PrivateKey.generate(DEFAULT_ADMINISTRATOR_SUITE), DEFAULT_DEVICE_SUITE
@@ -195,7 +194,7 @@ def _rest(browser: Browser, address: str) -> dict[str, object]:
 
 def _commands(environment: dict[str, str]) -> dict[str, dict[str, object]]:
     home = Path(environment["QUATH_HOME"])
-    quath, verify = ["quath_site"], ["protocol.device.audit_cli", "verify"]
+    quath, verify = ["quath_site"], ["protocol.auditor.cli", "verify"]
     key = ["--key", home / "all" / "vkey"]
     quarter = f"--from={(timezone.now() - YEAR / 4).date()}"
     commands: dict[str, list[Any]] = {

@@ -21,11 +21,12 @@ from typing import Any
 from django.db import connection
 
 from benchmarks.fleet import scratch_installation, seed
+from protocol.administrator.holder import generate_key
 from protocol.client import stamp_machine
 from protocol.credentials import Credential
-from protocol.device.administrator import generate_key
-from protocol.device.timing import Deadline
+from protocol.host.timing import Deadline
 from protocol.suites import DEFAULT_ADMINISTRATOR_SUITE
+from registry.keys.signers import Signer
 
 TARGET_DEVICES, TARGET_SECONDS = 1000, 15
 
@@ -52,9 +53,9 @@ class Stamper:
             }
 
     def _stamp_until(self, done: Event) -> list[float]:
-        from registry import server_keys
+        from registry.events.origins import new_origin
+        from registry.keys import server_keys
         from registry.operations import messages
-        from registry.origins import new_origin
 
         key, waits = self._credential.private_key, []
         server_key = server_keys.current_key(key.suite)
@@ -68,8 +69,8 @@ class Stamper:
 
 
 def measure(environment: dict[str, str], devices: int) -> dict[str, Any]:
-    from registry.actors import operator_actor
     from registry.bulk import delivery
+    from registry.events.actors import operator_actor
     from registry.models import Client, Group
     from registry.models.batches import Batch
     from registry.operations import administrators, batches, enrolment
@@ -77,7 +78,7 @@ def measure(environment: dict[str, str], devices: int) -> dict[str, Any]:
 
     home, actor = Path(environment["QUATH_HOME"]), operator_actor()
     key = generate_key(home / "line", DEFAULT_ADMINISTRATOR_SUITE, Deadline(60))
-    signer = enrolment.Signer(administrators.add_key_holder(actor, "line", key.public_key).id, key)
+    signer = Signer(administrators.add_key_holder(actor, "line", key.public_key).id, key)
     Group.objects.create(name="busy", first_cycle=False, stamps_per_minute=10_000)
     stamper = Stamper(enrolment.register(actor, signer, Description("Stamper", group="busy")))
 

@@ -64,7 +64,7 @@ def _add_traffic() -> None:
 def _signed_in() -> Any:
     from django.test import Client
 
-    from registry.actors import operator_actor
+    from registry.events.actors import operator_actor
     from registry.operations import invitations
 
     operator, client = operator_actor(), Client(headers={"Host": "127.0.0.1"})

@@ -47,7 +47,7 @@ def scratch_installation(database_url: str | None = None) -> Iterator[dict[str, 
             os.environ["DATABASE_URL"] = stack.enter_context(scratch_database(database_url))
         django.setup()
         stack.callback(connections.close_all)
-        from registry import installation
+        from registry.operations import installation
 
         installation.prepare()
         yield dict(os.environ)
@@ -77,7 +77,7 @@ def seed(
     columns: Callable[[int], Row] = lambda number: {},
 ) -> None:
     """Working devices with keys up to 85 days old. `columns` overrides a device's, by number."""
-    from registry.actors import operator_actor
+    from registry.events.actors import operator_actor
     from registry.models import DEFAULT_GROUP, Client, Group, Identity, Key, Token
     from registry.operations import administrators
 

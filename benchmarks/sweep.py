@@ -27,6 +27,7 @@ from protocol.errors import QuathError
 from protocol.keys import PrivateKey
 from protocol.server.records import DAY
 from protocol.suites import DEFAULT_DEVICE_SUITE
+from registry.keys.signers import Signer
 
 TARGET_SECONDS = 60
 TARGET_MEGABYTES = 200
@@ -96,7 +97,7 @@ def _measure(name: str, device: Device) -> dict[str, Any]:
 
 
 def _credential() -> str:
-    from registry.actors import operator_actor
+    from registry.events.actors import operator_actor
     from registry.models import Group
     from registry.operations import administrators, channels, enrolment, policy
     from registry.store.changes import Description
@@ -106,7 +107,7 @@ def _credential() -> str:
     # With a channel, the sweep also pays for queueing notices. Nothing here sends them.
     channels.add_email(actor, "Biomed", "biomed@example.org")
     administrator = administrators.add_key_holder(actor, "factory", key.public_key)
-    signer = enrolment.Signer(administrator.id, key)
+    signer = Signer(administrator.id, key)
     return enrolment.register(actor, signer, Description("Stamper")).to_text()
 
 

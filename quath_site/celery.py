@@ -18,8 +18,8 @@ os.environ.setdefault("CELERY_SKIP_CHECKS", "1")
 if not apps.ready:
     django.setup()
 
-TASK_MODULES = ("registry.lifecycle.tasks", "registry.audit.tasks")
-TRANSPORT_ALIASES["filesystem"] = "quath_site.file_broker:Transport"
+TASK_MODULES = ("registry.tasks.fleet", "registry.tasks.trail")
+TRANSPORT_ALIASES["filesystem"] = "quath_site.serving.file_broker:Transport"
 
 _running: dict[str, threading.Lock] = defaultdict(threading.Lock)
 
@@ -47,7 +47,7 @@ app.conf.update(
     result_expires=None,
     worker_enable_remote_control=False,
     worker_hijack_root_logger=False,
-    beat_scheduler="quath_site.scheduler:Scheduler",
+    beat_scheduler="quath_site.serving.scheduler:Scheduler",
     beat_schedule={
         name: {"task": name, "schedule": seconds}
         for module in TASK_MODULES

@@ -11,11 +11,11 @@ from django.conf import settings
 from django.core.handlers.wsgi import WSGIHandler
 from django.db import Error, connection
 
-from registry import installation
 from registry.api import application as api
 from registry.api.replies import UNAVAILABLE, Reply
+from registry.events.origins import is_trusted_proxy, origin_of
 from registry.monitoring.requests import observe
-from registry.origins import is_trusted_proxy, origin_of
+from registry.operations import installation
 
 REQUEST_ID_HEADER = "Quath-Request-Id"
 _STATUS_LINES = {status.value: f"{status.value} {status.phrase}" for status in HTTPStatus}

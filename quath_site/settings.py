@@ -6,6 +6,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from protocol.suites import DEFAULT_SUITES, SUITES
+from quath_site import databases
 from quath_site import environment as env
 
 _PACKAGE = Path(__file__).resolve().parent
@@ -57,10 +58,10 @@ USE_I18N = False
 
 DATABASES = {
     "default": env.parsed(
-        "DATABASE_URL", env.database, "it looks like postgres://user:password@host:5432/name"
+        "DATABASE_URL", databases.from_url, "it looks like postgres://user:password@host:5432/name"
     )
     if env.text("DATABASE_URL")
-    else env.sqlite(QUATH_HOME / "quath.sqlite3")
+    else databases.sqlite(QUATH_HOME / "quath.sqlite3")
 }
 DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 

@@ -9,7 +9,7 @@ os.environ.setdefault("DJANGO_SETTINGS_MODULE", "quath_site.settings")
 django.setup(set_prefix=False)
 
 from quath_site.dispatch import Dispatcher  # noqa: E402
-from registry.audit.tallies import tallies  # noqa: E402
+from registry.events.tallies import tallies  # noqa: E402
 
 application = Dispatcher()
 tallies.start_flushing()

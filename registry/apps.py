@@ -10,7 +10,7 @@ class RegistryConfig(AppConfig):
     default = True
 
     def ready(self) -> None:
-        import_module("registry.checks")
+        import_module("registry.monitoring.checks")
 
 
 class ConsoleConfig(admin_apps.SimpleAdminConfig):

@@ -8,10 +8,11 @@ from protocol.device import Device
 from protocol.keys import PrivateKey
 from protocol.suites import SUITES
 from quath_site.dispatch import Dispatcher
-from registry import installation as start_up
-from registry.actors import operator_actor
-from registry.audit.tallies import tallies
+from registry.events.actors import operator_actor
+from registry.events.tallies import tallies
+from registry.keys.signers import Signer
 from registry.operations import administrators, enrolment, services
+from registry.operations import installation as start_up
 from registry.store.changes import Description
 from tests.support.messages import RawDevice
 from tests.support.server import installation
@@ -39,9 +40,7 @@ def operator(installed):
 @pytest.fixture
 def signer(operator):
     key = PrivateKey.generate(SUITES["ml-dsa-87"])
-    return enrolment.Signer(
-        administrators.add_key_holder(operator, "factory", key.public_key).id, key
-    )
+    return Signer(administrators.add_key_holder(operator, "factory", key.public_key).id, key)
 
 
 @pytest.fixture

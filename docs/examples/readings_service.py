@@ -15,8 +15,8 @@ from uuid import UUID
 from wsgiref.simple_server import make_server
 from wsgiref.types import StartResponse, WSGIEnvironment
 
-from protocol.device.introspection import Introspector
-from protocol.device.middleware import WsgiMiddleware
+from protocol.service.introspection import Introspector
+from protocol.service.middleware import WsgiMiddleware
 
 MAX_READING_SIZE = 4096
 READINGS: defaultdict[UUID, deque[object]] = defaultdict(lambda: deque(maxlen=100))

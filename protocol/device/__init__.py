@@ -1,7 +1,7 @@
-"""The I/O of those who are not the server: key files, HTTP and command lines."""
+"""The device client, and `quath-device`."""
 
 from protocol.device.device import Device
-from protocol.device.errors import (
+from protocol.host.errors import (
     DeviceError,
     InsecureTransport,
     NotEnrolled,

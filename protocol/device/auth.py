@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 import httpx
 
 from protocol.device.device import Device
-from protocol.device.wire import require_tls
+from protocol.host.wire import require_tls
 from protocol.permissions import permissions_for
 
 __all__ = ["HttpxAuth", "RequestsAuth"]

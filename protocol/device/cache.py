@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from protocol.device.timing import jitter
+from protocol.host.timing import jitter
 
 # The header is unsigned, so a liar must be able to cause neither a flood nor an endless wait.
 MIN_LIFETIME = 1

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from protocol.credentials import Credential, check_server_url
 from protocol.device import enrolling
 from protocol.device.cache import HeldToken
-from protocol.device.errors import DamagedFile, DeviceError, NotEnrolled, StorageError, Unavailable
 from protocol.device.keyfile import FILE_NAME, Enrolment, KeyFile
-from protocol.device.remote import Remote
 from protocol.device.session import Session
-from protocol.device.storage import locked, make_directory
-from protocol.device.timing import (
+from protocol.host.errors import DamagedFile, DeviceError, NotEnrolled, StorageError, Unavailable
+from protocol.host.remote import Remote
+from protocol.host.storage import locked, make_directory
+from protocol.host.timing import (
     DEFAULT_ATTEMPTS,
     DEFAULT_TIMEOUT,
     Clock,
@@ -26,7 +26,7 @@ from protocol.device.timing import (
     Patience,
     elapsed,
 )
-from protocol.device.wire import Wire
+from protocol.host.wire import Wire
 from protocol.permissions import NO_PERMISSIONS, permissions_for
 from protocol.refusals import Reason, Refused
 from protocol.suites import suite_by_name

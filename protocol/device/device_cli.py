@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from protocol.credentials import PREFIX
-from protocol.device.commands import Parser, read_text, run, timeout_from
 from protocol.device.device import Device
 from protocol.errors import Malformed
+from protocol.host.commands import Parser, read_text, run, timeout_from
 
 
 def _device() -> Device:

@@ -6,13 +6,14 @@ from typing import Any, Self
 from uuid import UUID
 
 from protocol.credentials import Credential, check_server_url
-from protocol.device.remote import Pin
-from protocol.device.storage import read_document, write_document
 from protocol.encoding import from_base64url, to_base64url
 from protocol.errors import Malformed, NotAuthentic
+from protocol.host.remote import Pin
+from protocol.host.storage import read_document, write_document
+from protocol.host.stored_keys import key_fields, read_key
 from protocol.keys import PrivateKey, PublicKey
 from protocol.messages import Cycle, parse_request
-from protocol.suites import Suite, suite_by_name
+from protocol.suites import Suite
 
 FILE_NAME = "device.json"
 FORMAT = "quath-device"
@@ -96,22 +97,6 @@ class KeyFile:
             "enrolments": [_enrolment_fields(enrolment) for enrolment in self.enrolments],
             "spent": [fingerprint.hex() for fingerprint in self.spent],
         }
-
-
-def key_fields(key: PrivateKey) -> dict[str, str]:
-    return {
-        "suite": key.suite.name,
-        "secret": to_base64url(key.secret),
-        "fingerprint": key.public_key.fingerprint.hex(),
-    }
-
-
-def read_key(fields: Any) -> PrivateKey:
-    key = PrivateKey(suite_by_name(fields["suite"]), from_base64url(fields["secret"]))
-    # Any 32 bytes are a seed, so without this a flipped bit would pass for a key.
-    if key.public_key.fingerprint.hex() != fields["fingerprint"]:
-        raise Malformed("the key does not match its fingerprint")
-    return key
 
 
 def _pin_fields(pin: Pin) -> dict[str, str | None]:

@@ -5,10 +5,10 @@ from contextlib import suppress
 
 from protocol import kem
 from protocol.client import change_machine, stamp_steps
-from protocol.device.errors import DeviceError, StorageError, Unavailable
 from protocol.device.keyfile import Enrolment, KeyFile, PendingCycle
-from protocol.device.remote import Outcome, Pin, Remote
-from protocol.device.storage import sync_directory
+from protocol.host.errors import DeviceError, StorageError, Unavailable
+from protocol.host.remote import Outcome, Pin, Remote
+from protocol.host.storage import sync_directory
 from protocol.keys import PrivateKey
 from protocol.machine import Machine
 from protocol.messages import Cycle, Stamp

@@ -12,19 +12,18 @@ from django.conf import settings
 from django.core import checks
 from django.db import Error, OperationalError, connection
 
-from protocol.device.storage import write_private
-from quath_site import web
-from quath_site.serving import background
+from protocol.host.storage import write_private
+from quath_site.serving import background, web
 from quath_site.serving.listening import Address, listen
 from quath_site.serving.supervisor import Child, Supervisor
-from registry import installation
 from registry.accounts import first_run
-from registry.actors import Actor
-from registry.audit.actions import Action
-from registry.audit.events import SERVER, record
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.writing import SERVER, record
 from registry.management.base import QuathCommand
 from registry.monitoring import counters
+from registry.operations import installation
 from registry.restoring.in_use import home_in_use
 
 MAX_WORKERS = 64

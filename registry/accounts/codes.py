@@ -12,8 +12,8 @@ from cryptography.hazmat.primitives.twofactor.totp import TOTP
 from django.conf import settings
 from django.utils import timezone
 
-from registry import vault
-from registry.accounts.addresses import is_local
+from protocol.host.addresses import is_loopback
+from registry.keys import vault
 from registry.models import Administrator
 from registry.models.accounts import RecoveryCode
 
@@ -28,7 +28,7 @@ _MISREADINGS = str.maketrans("ilo", "110", "-")
 def are_required(source: str) -> bool:
     """`source` is the browser's address, which shows up a proxy that the settings do not."""
     hosts = settings.QUATH_BIND.rpartition(":")[0], urlsplit(settings.QUATH_URL).hostname, source
-    return not all(is_local(host or "") for host in hosts)
+    return not all(is_loopback(host) for host in hosts)
 
 
 def new_secret() -> bytes:

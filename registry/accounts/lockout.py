@@ -14,12 +14,12 @@ from django.db import connection
 from django.db.models import F
 from django.utils import timezone
 
-from registry.accounts.addresses import parse_address
-from registry.actors import Actor
-from registry.audit.actions import Action
-from registry.audit.events import FAILURE, SERVER, record, subject_of
-from registry.audit.tallies import tallies
+from protocol.host.addresses import parse_address
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.tallies import tallies
+from registry.events.writing import FAILURE, SERVER, record, subject_of
 from registry.models import Administrator
 from registry.models.accounts import AttemptCount
 

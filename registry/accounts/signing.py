@@ -15,16 +15,16 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from django.utils import timezone
 
 from protocol.keys import PrivateKey, PublicKey
-from registry import vault
 from registry.accounts import lockout
 from registry.accounts.passwords import normalised
-from registry.actors import administrator_actor
-from registry.audit.actions import Action
-from registry.audit.events import record, subject_of
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import administrator_actor
+from registry.events.origins import RequestOrigin, new_origin
+from registry.events.writing import record, subject_of
+from registry.keys import vault
+from registry.keys.signers import Signer
 from registry.models import Administrator, Key, Secret
-from registry.operations.enrolment import Signer
-from registry.origins import RequestOrigin, new_origin
 
 
 class Cost(NamedTuple):

@@ -14,9 +14,9 @@ from protocol.errors import Contended
 from registry.api import tokens
 from registry.api.replies import NOT_FOUND, UNAVAILABLE, Reply, problem
 from registry.api.views import PendingResponse
+from registry.database.connections import drop_if_closed
 from registry.errors import MasterKeyError
-from registry.monitoring.connections import drop_if_closed
-from registry.origins import origin_of
+from registry.events.origins import origin_of
 from registry.store.sharing import Sharing, run_together
 
 API_PREFIXES = ("/api/", "/healthz", "/readyz", "/metrics")

@@ -6,11 +6,12 @@ from json.encoder import encode_basestring_ascii
 from typing import Any
 from urllib.parse import unquote, unquote_plus
 
+from protocol.authorization import bearer_token, credentials_in
 from protocol.permissions import SCOPE
 from registry.api.bodies import read_body
 from registry.api.replies import NO_STORE, Reply, json_reply, not_allowed, problem, too_large
+from registry.events.origins import origin_of
 from registry.operations import tokens
-from registry.origins import origin_of
 from registry.store.sharing import Sharing
 
 Environ = dict[str, Any]
@@ -79,7 +80,7 @@ def gate(environ: Environ) -> Sharing[Reply]:
     if not all(map(SCOPE.fullmatch, required)):
         return problem(400, "List the required scopes with commas between, or use - for none.")
 
-    text = _credentials(environ, "bearer")
+    text = bearer_token(environ.get("HTTP_AUTHORIZATION", ""))
     if text is None:
         return problem(401, "A bearer token is required.", _challenge())
     verdict, allowed = yield from tokens.pass_gate(text, required, origin_of(environ))
@@ -108,14 +109,10 @@ def _token_fields(form: bytes) -> list[str]:
     return [unquote_plus(field[6:]) for field in fields if field.startswith("token=")]
 
 
-def _credentials(environ: Environ, scheme: str) -> str | None:
-    found, _, credentials = environ.get("HTTP_AUTHORIZATION", "").partition(" ")
-    return credentials.strip(" ") if found.lower() == scheme else None
-
-
 def _basic_credentials(environ: Environ) -> tuple[str, str]:
+    encoded = credentials_in(environ.get("HTTP_AUTHORIZATION", ""), "basic") or ""
     try:
-        pair = binascii.a2b_base64(_credentials(environ, "basic") or "", strict_mode=True).decode()
+        pair = binascii.a2b_base64(encoded, strict_mode=True).decode()
     except ValueError:
         return "", ""
     service_id, _, secret = pair.partition(":")

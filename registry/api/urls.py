@@ -7,6 +7,6 @@ urlpatterns = [
     path("api/v1/messages/<str:suite>", MessagesView.as_view(), name="messages"),
     path("api/v1/server-keys/<str:suite>", ServerKeysView.as_view(), name="server-keys"),
     path("api/v1/openapi.json", SpectacularJSONAPIView.as_view(), name="openapi"),
-    path("", include("registry.audit.urls")),
-    path("", include("registry.monitoring.urls")),
+    path("", include("registry.api.checkpoints")),
+    path("", include("registry.api.probes")),
 ]

@@ -14,13 +14,13 @@ from protocol.chains import chain_document
 from protocol.errors import Malformed, NotAuthentic
 from protocol.messages import MAX_MESSAGE_SIZE
 from protocol.suites import SUITES, Suite
-from registry import server_keys
 from registry.api import schema
 from registry.api.bodies import read_body
 from registry.api.replies import NO_STORE, Reply, json_reply, not_allowed, problem, too_large
-from registry.audit.tallies import tallies
+from registry.events.origins import origin_of
+from registry.events.tallies import tallies
+from registry.keys import server_keys
 from registry.operations import messages
-from registry.origins import origin_of
 from registry.store.sharing import Sharing, run_alone
 
 REJECTIONS_BEFORE_429 = 300

@@ -4,12 +4,12 @@ import logging
 
 from django.db import transaction
 
-from registry.actors import system_actor
-from registry.audit.actions import Action
-from registry.audit.events import FAILURE, SERVER, SUCCESS, record
 from registry.audit.tree import Tampered
-from registry.lifecycle.notices import NoticeKind, post
+from registry.events.actions import Action
+from registry.events.actors import system_actor
+from registry.events.writing import FAILURE, SERVER, SUCCESS, record
 from registry.models.seal import Seal
+from registry.notices.outbox import NoticeKind, post
 
 logger = logging.getLogger(__name__)
 

@@ -6,11 +6,8 @@ from pathlib import Path
 from django.db import transaction
 from django.db.models import Subquery
 
-from protocol.device.audit_files import progress_bar, verify_path
-from registry.actors import Actor
-from registry.audit.actions import Action
+from protocol.auditor.files import progress_bar, verify_path
 from registry.audit.counts import forget_recorded
-from registry.audit.events import SERVER, record
 from registry.audit.exports import export_selection
 from registry.audit.folders import require_free, write_files
 from registry.audit.head import hold_head
@@ -19,6 +16,9 @@ from registry.audit.sealer import seal
 from registry.audit.syslog import require_forwarded
 from registry.audit.tree import batches_of
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.writing import SERVER, record
 from registry.models import Event
 from registry.models.seal import Seal
 from registry.roles import Capability

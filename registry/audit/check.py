@@ -9,11 +9,12 @@ from django.db.models import Exists, OuterRef, Subquery
 from django.utils import timezone
 
 from protocol.transparency.merkle import CompactRange, Subtree, leaf_hash
-from registry.audit import keys, sealer, unsealed
+from registry.audit import sealer, unsealed
 from registry.audit.alarm import clear_alarm, raise_alarm
 from registry.audit.head import Head, node_lock, read_head, require_no_rollback
 from registry.audit.retention import archived_count
 from registry.audit.tree import NODE_LEVEL, Hashes, Sealed, Tampered, batches_of, sealed_rows
+from registry.keys import log_keys
 from registry.models import Event
 from registry.models.seal import Leaf, Seal, Unsealed
 
@@ -89,7 +90,7 @@ def _check_tree(head: Head, progress: Progress) -> None:
 def _fault_in(row: Sealed, expected: int, archived: int) -> Tampered | None:
     if row.position != expected:
         return _missing(expected)
-    if not hmac.compare_digest(row.tag, keys.leaf_tag(row.position, row.event_id, row.digest)):
+    if not hmac.compare_digest(row.tag, log_keys.leaf_tag(row.position, row.event_id, row.digest)):
         what = "was moved, or its hash was replaced"
     elif row.leaf is None:
         what = "was deleted" if row.position >= archived else ""

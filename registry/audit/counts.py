@@ -8,11 +8,11 @@ from django.db import connection, transaction
 from django.db.models import Q
 from django.utils import timezone
 
-from registry.actors import Kind, system_actor
-from registry.audit.actions import Action
-from registry.audit.events import FAILURE, SERVER, Entry, Subject, entry
 from registry.audit.head import hold_head
-from registry.audit.tallies import FLUSH_SECONDS
+from registry.events.actions import Action
+from registry.events.actors import Kind, system_actor
+from registry.events.tallies import FLUSH_SECONDS
+from registry.events.writing import FAILURE, SERVER, Entry, Subject, entry
 from registry.models import Client, Event, Service, Tally
 from registry.models.events import UNRECORDED
 

@@ -6,8 +6,8 @@ from django.db import transaction
 
 from registry.audit.exports import note_issued
 from registry.audit.head import read_head
-from registry.lifecycle.notices import NoticeKind, post, subscribers
 from registry.models.seal import Job
+from registry.notices.outbox import NoticeKind, post, subscribers
 
 NAME = "checkpoint"
 EVERY = timedelta(hours=1)

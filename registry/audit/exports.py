@@ -9,17 +9,17 @@ from dataclasses import dataclass
 from protocol.transparency.exports import CHECKPOINT, EVENTS, PROOFS, VKEY
 from protocol.transparency.merkle import CompactRange, cover, leaf_hash
 from protocol.transparency.partial import Gap, Header, SelectionDigest
-from registry.actors import Actor
-from registry.audit.actions import Action
 from registry.audit.check import Progress, check
 from registry.audit.counts import record_counts
-from registry.audit.events import SERVER, record
 from registry.audit.filters import Filter
 from registry.audit.head import Head
 from registry.audit.retention import end_of, last_archive
 from registry.audit.sealer import seal
 from registry.audit.tree import BATCH, Hashes, as_bytes, batches_of, leaf_of_event, sealed_rows
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.writing import SERVER, record
 from registry.models import Event
 from registry.models.seal import IssuedSize, Leaf
 from registry.roles import Capability

@@ -6,11 +6,11 @@ from typing import Any
 
 from django.conf import settings
 
-from registry.actors import Kind
-from registry.audit.actions import Action
-from registry.audit.events import GOOD_OUTCOMES
-from registry.audit.sentences import sentence
 from registry.audit.tree import leaf_of_event
+from registry.events.actions import Action
+from registry.events.actors import Kind
+from registry.events.sentences import sentence
+from registry.events.writing import GOOD_OUTCOMES
 from registry.models import Event
 
 _DICOM = "http://dicom.nema.org/resources/ontology/DCM"

@@ -14,10 +14,10 @@ from django.db.models import BooleanField, Case, Func, Q, QuerySet, Subquery, Te
 from django.db.models.functions import Coalesce, Concat, Left, StrIndex
 from django.utils import timezone
 
-from registry.actors import Kind
-from registry.audit.actions import Action
-from registry.audit.events import ALLOWED, GOOD_OUTCOMES
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Kind
+from registry.events.writing import ALLOWED, GOOD_OUTCOMES
 from registry.models import Event
 from registry.models.events import NOT_A_STAMP, NOT_A_SUCCESS, NOT_ROUTINE
 

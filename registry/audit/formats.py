@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 from django.utils import timezone
 
-from registry.actors import Actor
-from registry.audit.actions import Action
-from registry.audit.events import SERVER, record
 from registry.audit.fhir import audit_event
 from registry.audit.filters import Filter
-from registry.audit.sentences import details_of, sentence
 from registry.audit.tree import leaf_of_event
-from registry.bulk.escaping import escape
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.sentences import details_of, sentence
+from registry.events.writing import SERVER, record
+from registry.formats.escaping import escape
 from registry.models import Event
 from registry.roles import Capability
 

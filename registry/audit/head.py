@@ -7,12 +7,12 @@ from django.conf import settings
 from django.db.models import F
 from filelock import FileLock
 
-from protocol.device.storage import write_private
 from protocol.errors import QuathError
+from protocol.host.storage import write_private
 from protocol.transparency.checkpoints import Checkpoint
 from protocol.transparency.merkle import BadProof, verify_consistency
-from registry.audit.keys import LogKey, has_log_key, log_key
 from registry.audit.tree import Hashes, Tampered
+from registry.keys.log_keys import LogKey, has_log_key, log_key
 from registry.models.seal import Seal
 
 _RECOVERY = "If that was a deliberate restore, run `quath audit_recover`."

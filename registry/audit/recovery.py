@@ -10,11 +10,8 @@ from django.db import transaction
 
 from protocol.transparency.leaves import MAX_DOUBTFUL
 from protocol.transparency.merkle import CompactRange, Subtree
-from registry.actors import Actor
-from registry.audit import keys, sealer, unsealed
-from registry.audit.actions import Action
+from registry.audit import sealer, unsealed
 from registry.audit.check import check, sound_batches
-from registry.audit.events import SERVER, record
 from registry.audit.head import (
     Head,
     hold_head,
@@ -27,6 +24,10 @@ from registry.audit.head import (
 from registry.audit.retention import archived_count
 from registry.audit.tree import NODE_LEVEL, Tampered
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.writing import SERVER, record
+from registry.keys import log_keys
 from registry.models.seal import IssuedSize, Job, Leaf, Node, Seal
 from registry.roles import Capability
 from registry.text import clean_reason
@@ -55,7 +56,7 @@ def _go_on(actor: Actor, reason: str, fault: Tampered) -> Head:
             Seal.objects.get_or_create(pk=1)
             hold_head()
             last_note = remembered_note()
-            key = keys.new_log_key(_origins_left_behind(last_note))
+            key = log_keys.new_log_key(_origins_left_behind(last_note))
             tree = _keep_sound_leaves()
             kept, doubtful = tree.size, list[int]()
             while sealer.grow(tree, doubtful):
@@ -79,8 +80,8 @@ def _go_on(actor: Actor, reason: str, fault: Tampered) -> Head:
 
 def _origins_left_behind(last_note: bytes) -> list[str]:
     origins = {origin_of_note(last_note)} if last_note else set()
-    if keys.has_log_key():
-        old = keys.log_key()
+    if log_keys.has_log_key():
+        old = log_keys.log_key()
         origins |= {old.signer.verifier.name, *old.retired}
     return sorted(origins)
 

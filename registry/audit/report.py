@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 from django.db.models import Count, QuerySet, Sum
 
-from registry.audit.actions import Action
-from registry.audit.events import SUCCESS
 from registry.audit.filters import with_action
 from registry.audit.reviews import Period
-from registry.audit.sentences import details_of
-from registry.lifecycle import phases
-from registry.models import Administrator, Client, Event, KeyPhase, Tally
+from registry.events.actions import Action
+from registry.events.sentences import details_of
+from registry.events.writing import SUCCESS
+from registry.models import Administrator, Client, Event, KeyPhase, Tally, phases
 from registry.models.events import NOT_A_SUCCESS
 
 #: The most events that one section lists. Its counts cover them all.

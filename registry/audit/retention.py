@@ -2,10 +2,10 @@
 
 import json
 
-from registry.audit import keys
-from registry.audit.actions import Action
 from registry.audit.filters import with_action
 from registry.audit.tree import COLUMNS, as_bytes, content_of_row
+from registry.events.actions import Action
+from registry.keys import log_keys
 from registry.models import Event
 
 
@@ -14,7 +14,7 @@ def last_archive() -> Event | None:
     genuine = [
         event
         for event in with_action(Action.AUDIT_ARCHIVE)
-        if keys.is_event_tag(
+        if log_keys.is_event_tag(
             as_bytes(event.tag), content_of_row([getattr(event, name) for name in COLUMNS])
         )
     ]

@@ -7,13 +7,13 @@ from typing import NamedTuple
 from django.utils import timezone
 
 from protocol.transparency.checkpoints import to_base64
-from registry.actors import Actor
-from registry.audit.actions import Action
-from registry.audit.events import SERVER, record
 from registry.audit.filters import Filter, start_of
 from registry.audit.sealer import seal
 from registry.audit.tree import Tampered
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.writing import SERVER, record
 from registry.models import Event
 from registry.roles import Capability
 from registry.text import clean_reason

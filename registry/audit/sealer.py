@@ -8,7 +8,7 @@ from django.db.models import OuterRef, Subquery
 
 from protocol.transparency.leaves import FIELDS, leaf_of
 from protocol.transparency.merkle import EMPTY_ROOT, CompactRange, Subtree, leaf_hash
-from registry.audit import keys, unsealed
+from registry.audit import unsealed
 from registry.audit.alarm import raise_alarm
 from registry.audit.head import Head, hold_head, node_lock, read_head, remember, require_no_rollback
 from registry.audit.tree import (
@@ -21,6 +21,7 @@ from registry.audit.tree import (
     content_of_row,
     sealed_rows,
 )
+from registry.keys import log_keys
 from registry.models import Event
 from registry.models.seal import Leaf, Node, Seal, Unsealed
 
@@ -31,8 +32,8 @@ _BATCHES_A_CHECKPOINT = 4
 def start_log() -> None:
     """Sign the empty tree under a new key, on an installation that has none."""
     with transaction.atomic():
-        if not keys.has_log_key() and not Seal.objects.exists():
-            note = keys.new_log_key([]).signer.sign(0, EMPTY_ROOT, int(time.time()))
+        if not log_keys.has_log_key() and not Seal.objects.exists():
+            note = log_keys.new_log_key([]).signer.sign(0, EMPTY_ROOT, int(time.time()))
             Seal.objects.create(pk=1, checkpoint=note.decode())
             unsealed.reset()
 
@@ -75,7 +76,7 @@ def rehearse() -> None:
         transaction.set_rollback(True)
 
 
-def sign(key: keys.LogKey, tree: CompactRange) -> bytes:
+def sign(key: log_keys.LogKey, tree: CompactRange) -> bytes:
     note = key.signer.sign(tree.size, tree.root, int(time.time()))
     Seal.objects.update(checkpoint=note.decode())
     return note
@@ -102,7 +103,9 @@ def grow(tree: CompactRange, doubtful: list[int] | None = None) -> int:
                     raise Tampered(f"Event {event_id} {fault}.", event_id)
                 doubtful.append(event_id)
             digest = leaf_hash(leaf_of(event_id, content))
-            leaves.append((tree.size, event_id, digest, keys.leaf_tag(tree.size, event_id, digest)))
+            leaves.append(
+                (tree.size, event_id, digest, log_keys.leaf_tag(tree.size, event_id, digest))
+            )
             tree.append(digest, completed=keep)
         unsealed.take_out(span, (row[0] for row in rows))
         if len(leaves) == BATCH:
@@ -139,7 +142,7 @@ def _rows(span: Unsealed, limit: int) -> list[tuple[Any, ...]]:
 
 
 def _fault_in(tag: object, original: int | None, content: bytes) -> str:
-    if not keys.is_event_tag(as_bytes(tag), content):
+    if not log_keys.is_event_tag(as_bytes(tag), content):
         return "was not written by Quath, or was edited before it was sealed"
     return "" if original is None else f"is a copy of event {original}"
 

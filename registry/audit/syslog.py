@@ -18,11 +18,11 @@ from django.conf import settings
 
 from protocol.transparency.merkle import leaf_hash
 from protocol.transparency.partial import parse_object
-from registry.audit.events import GOOD_OUTCOMES
 from registry.audit.head import read_head
 from registry.audit.retention import archived_count
 from registry.audit.tree import Sealed, Tampered, sealed_rows
 from registry.errors import OperationError
+from registry.events.writing import GOOD_OUTCOMES
 from registry.models.seal import Job, Leaf
 
 NAME = "syslog"

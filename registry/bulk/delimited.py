@@ -9,9 +9,9 @@ from itertools import islice
 
 from registry.bulk import problems
 from registry.bulk.decoding import decode
-from registry.bulk.escaping import SCIENTIFIC, unescape
 from registry.bulk.problems import BadList, Problem, bad_list
 from registry.bulk.tables import Cell, Line, Table, header_score, overlong, table_of, take_lines
+from registry.formats.escaping import SCIENTIFIC, unescape
 
 _SEPARATORS = ",;\t|"
 _SEP_LINE = re.compile(r'"?sep=([^\r\n"])"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Sequence
 from openpyxl import Workbook
 from openpyxl.cell import WriteOnlyCell
 
-from registry.bulk.escaping import escape
 from registry.bulk.workbooks import escape_codes
+from registry.formats.escaping import escape
 
 Rows = Iterable[Sequence[str]]
 

@@ -14,8 +14,8 @@ from registry.bulk.problems import BadList, Problem, bad_list, quoted, rows_name
 from registry.bulk.tables import COLUMNS, Cell, Table
 from registry.bulk.workbooks import read_workbook
 from registry.errors import OperationError
+from registry.keys.suites import default_suite, require_enabled
 from registry.models import DEFAULT_GROUP, Group
-from registry.operations.enrolment import default_suite, require_enabled
 from registry.store.changes import Description
 from registry.text import MAX_NAME, clean_text
 

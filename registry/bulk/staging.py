@@ -20,17 +20,16 @@ from protocol.server import store
 from protocol.server.exchange import answer_message
 from protocol.server.records import ClientRecord, Taken
 from protocol.suites import Suite
-from registry import server_keys
-from registry.actors import Actor
-from registry.audit.events import Entry
 from registry.bulk.lists import Row
+from registry.database.statements import Statement
 from registry.errors import OperationError
-from registry.models import Administrator, Key
-from registry.operations.enrolment import Signer
-from registry.roles import SIGNING_ROLES
+from registry.events.actors import Actor
+from registry.events.writing import Entry
+from registry.keys import server_keys
+from registry.keys.signers import Signer, find_signer
+from registry.models import Key
 from registry.store import outcomes
 from registry.store.database import DatabaseStore
-from registry.store.statements import Statement
 
 SIGNER_GONE = "Your signing key is no longer valid, so nothing was changed. Sign in again."
 _OVERTAKEN = (Reason.WRONG_TIME, Reason.DEREGISTERED)
@@ -63,8 +62,7 @@ class Overtaken(Exception):
 
 class Stage:
     def __init__(self, actor: Actor, signer: Signer, batch_id: UUID, reason: str = "") -> None:
-        signers = Administrator.objects.filter(is_active=True, role__in=SIGNING_ROLES)
-        administrator = signers.select_related("key").filter(id=signer.administrator_id).first()
+        administrator = find_signer(signer.administrator_id)
         if not (administrator and administrator.key):
             raise OperationError(SIGNER_GONE)
         self.administrator, self.signer_key = administrator, administrator.key.public_key

@@ -85,7 +85,6 @@ def _insert(staged: Sequence[Staged], make: Callable[[Staged], Model]) -> Write:
     rows = []
     for change in staged:
         row = make(change)
-        # `pre_save` is what gives an event its tag.
         rows.append([_value(f, f.pre_save(row, True), change, database) for f in fields])
     columns = ", ".join(f'"{field.column}"' for field in fields)
     values = ", ".join(map(_placeholder, fields))

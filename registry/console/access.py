@@ -9,10 +9,10 @@ from django.core.exceptions import PermissionDenied
 from django.http import HttpRequest, HttpResponseBase, QueryDict
 from django.template.response import TemplateResponse
 
-from registry.actors import Actor, administrator_actor
 from registry.errors import NotAllowed
+from registry.events.actors import Actor, administrator_actor
+from registry.events.origins import origin_of
 from registry.models import Administrator
-from registry.origins import origin_of
 from registry.roles import Capability
 
 View = Callable[..., HttpResponseBase]

@@ -9,9 +9,9 @@ from django.http import HttpRequest
 from protocol.keys import PrivateKey
 from registry.accounts import sessions, signing
 from registry.errors import OperationError
+from registry.events.origins import origin_of
+from registry.keys.signers import Signer
 from registry.models import Administrator
-from registry.operations.enrolment import Signer
-from registry.origins import origin_of
 
 REMEMBERED_MINUTES = 15
 _NAME = "signing key"

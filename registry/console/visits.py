@@ -8,10 +8,10 @@ from django.http import HttpRequest
 
 from registry.accounts import sessions
 from registry.console.signing import remember
+from registry.events.origins import origin_of
+from registry.keys.signers import Signer
 from registry.models import Administrator
 from registry.operations import sign_in
-from registry.operations.enrolment import Signer
-from registry.origins import origin_of
 
 _STARTED, _ACTIVE = "started_at", "active_at"
 # So that most pages write nothing to the database.

@@ -7,9 +7,9 @@ from protocol.messages import Cycle
 from protocol.permissions import permissions_for
 from protocol.refusals import Reason, Refused
 from protocol.suites import Suite
-from registry import server_keys
+from registry.events.origins import new_origin
+from registry.keys import server_keys
 from registry.operations import messages
-from registry.origins import new_origin
 
 _TRIES = 4
 

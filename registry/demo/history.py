@@ -10,19 +10,21 @@ from django.db import connection
 
 from protocol.server.records import DAY
 from protocol.suites import SUITES
-from registry import installation
-from registry.actors import Actor, administrator_actor, operator_actor
 from registry.audit import counts, sealer
-from registry.audit.tallies import tallies
 from registry.demo import hospital
 from registry.demo.appliance import Appliance
 from registry.demo.clock import set_back_to
 from registry.demo.hospital import INFUSION, LOANS, MONITORING, THEATRES, Department
+from registry.events.actors import Actor, administrator_actor, operator_actor
+from registry.events.origins import new_origin
+from registry.events.tallies import tallies
+from registry.keys.signers import Signer
 from registry.lifecycle import heartbeats, sweeps
 from registry.models import Client
 from registry.operations import (
     devices,
     enrolment,
+    installation,
     invitations,
     permissions,
     policy,
@@ -30,8 +32,6 @@ from registry.operations import (
     services,
     tokens,
 )
-from registry.operations.enrolment import Signer
-from registry.origins import new_origin
 from registry.roles import Role
 from registry.store.sharing import run_alone
 

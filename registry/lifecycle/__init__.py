@@ -1,1 +1,1 @@
-"""Keys over time: sweeps, notices and clone detection."""
+"""Keys over time: the sweeps that announce and tidy."""

@@ -8,15 +8,13 @@ from typing import Any
 from django.db import connection
 from django.db.models import F, Q, QuerySet
 
-from protocol.transparency.leaves import content_of
-from registry.actors import Actor, Kind
-from registry.audit.actions import Action
-from registry.audit.events import Entry, Subject, entry
-from registry.audit.keys import event_tag
-from registry.lifecycle import notices, phases
+from registry.events.actions import Action
+from registry.events.actors import Actor, Kind
+from registry.events.writing import Entry, Subject, entry
 from registry.lifecycle.batches import batches_of, holding
-from registry.lifecycle.notices import NoticeKind
-from registry.models import Client, KeyPhase
+from registry.models import Client, KeyPhase, phases
+from registry.notices import outbox
+from registry.notices.outbox import NoticeKind
 
 #: Seconds by which nodes' clocks may differ without one taking back a step that another made.
 CLOCK_SKEW = 5
@@ -51,7 +49,7 @@ def _announce_batch(actor: Actor, devices: QuerySet[Client]) -> list[str]:
     # Read while the rows are held, or a slow sweep could undo what a later one has done.
     now = time.time()
     rows = devices.filter(phases.IN_SERVICE).values(
-        *notices.DEVICE_FIELDS,
+        *outbox.DEVICE_FIELDS,
         "state",
         "key_phase",
         fingerprint=F("key__fingerprint"),
@@ -76,7 +74,7 @@ def _announce_batch(actor: Actor, devices: QuerySet[Client]) -> list[str]:
         Client.objects.filter(id__in=ids).update(key_phase=phase)
     _record_all(events, datetime.fromtimestamp(now, UTC))
     for kind, listed in noticed.items():
-        notices.post_about(kind, listed)
+        outbox.post_about(kind, listed)
     return [event.action for event in events]
 
 
@@ -108,6 +106,6 @@ def _event(actor: Actor, action: Action, row: Row, before: str, after: str) -> E
 def _record_all(events: list[Entry], moment: datetime) -> None:
     """Without model instances, which would cost more than all the rest of a sweep."""
     stored = connection.ops.adapt_datetimefield_value(moment)
-    rows = [(stored, *event, event_tag(content_of(moment, event))) for event in events]
+    rows = [(stored, *event, event.tag(moment)) for event in events]
     with connection.cursor() as cursor:
         cursor.executemany(_ADD_EVENT, rows)

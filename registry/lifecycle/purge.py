@@ -9,9 +9,10 @@ from django.db import connection
 from django.db.models import Exists, OuterRef, QuerySet
 from django.utils import timezone
 
-from registry.lifecycle import clones, pacing
+from registry.lifecycle import pacing
 from registry.models import SeenRefusal, Token
 from registry.models.notices import Channel, CloneWatch, Notice
+from registry.store import clones
 
 # Hashes lie all over their indexes, so a small batch rewrites nearly as many pages as a large one.
 BATCH = 20_000

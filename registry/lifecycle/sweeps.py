@@ -4,7 +4,7 @@ from datetime import timedelta
 
 from django.db.models import Q
 
-from registry.actors import system_actor
+from registry.events.actors import system_actor
 from registry.lifecycle import ageing, heartbeats, purge, troubles
 from registry.models import Group
 

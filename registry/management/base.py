@@ -7,9 +7,9 @@ from django.core.management import BaseCommand, CommandError, CommandParser
 from django.db import Error
 
 from protocol.errors import QuathError
-from registry import installation
-from registry.actors import Actor, operator_actor
-from registry.audit.tallies import tallies
+from registry.events.actors import Actor, operator_actor
+from registry.events.tallies import tallies
+from registry.operations import installation
 
 
 class QuathCommand(BaseCommand):

@@ -9,13 +9,13 @@ from uuid import UUID
 from tqdm import tqdm
 
 from protocol.suites import Suite, suite_by_name
-from registry.actors import Actor
 from registry.errors import OperationError
-from registry.lifecycle import pacing, phases
+from registry.events.actors import Actor
+from registry.keys.suites import require_enabled
+from registry.lifecycle import pacing
 from registry.management.base import QuathCommand
-from registry.models import Client
+from registry.models import Client, phases
 from registry.operations import policy
-from registry.operations.enrolment import require_enabled
 from registry.text import clean_reason
 
 _LOOKED_UP_TOGETHER = 500

@@ -5,8 +5,8 @@ from getpass import getpass
 
 from registry.accounts import signing
 from registry.errors import OperationError
+from registry.keys.signers import Signer
 from registry.operations import administrators
-from registry.operations.enrolment import Signer
 from registry.roles import Capability
 
 

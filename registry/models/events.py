@@ -1,10 +1,6 @@
 """The audit trail's events, and the counts that stand in for events too many to keep."""
 
-from typing import cast
-
 from django.db import models
-
-from protocol.transparency.leaves import FIELDS, content_of
 
 # Conditions of partial indexes, which a successful stamp need not enter. A query must repeat one.
 NOT_A_STAMP = ~models.Q(action="client.stamp")
@@ -16,19 +12,11 @@ UNRECORDED = models.Q(count__gt=models.F("recorded"))
 
 
 class TagField(models.BinaryField):
-    """Fills itself as its row is inserted, in `bulk_create` too."""
-
-    def pre_save(self, model_instance: models.Model, add: bool) -> bytes:
-        from registry.audit.keys import event_tag  # The vault imports the models.
-
-        fields = [str(getattr(model_instance, name)) for name in FIELDS]
-        tag = event_tag(content_of(cast("Event", model_instance).time, fields))
-        setattr(model_instance, self.attname, tag)
-        return tag
+    """The first migration names this class."""
 
 
 class Event(models.Model):
-    """Names are copies, as they were at the time. `registry.audit.events` writes these."""
+    """Names are copies, as they were at the time. Make one with `Entry.event`."""
 
     time = models.DateTimeField(db_index=True)
     action = models.CharField(max_length=64)

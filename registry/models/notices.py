@@ -85,7 +85,7 @@ class Noticed(models.Model):
 
 
 class CloneWatch(models.Model):
-    """The last time that a key's holder was corrected. `registry.lifecycle.clones` explains."""
+    """The last time that a key's holder was corrected. `registry.store.clones` explains."""
 
     key = models.OneToOneField(Key, models.CASCADE, primary_key=True, related_name="+")
     told_time = models.BigIntegerField()

@@ -3,10 +3,11 @@
 from django.conf import settings
 from django.db import connection
 
-from registry import installation, server_keys
+from registry.keys import server_keys
 from registry.lifecycle import heartbeats
 from registry.models.restores import Hold
 from registry.models.seal import Seal
+from registry.operations import installation
 from registry.restoring import holds
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from django.db import Error
 
-from registry.origins import origin_of
+from registry.events.origins import origin_of
 
 _HIDDEN = "[hidden]"
 _SECRETS = [

@@ -16,8 +16,8 @@ from prometheus_client.utils import floatToGoString
 
 from protocol.server.records import State
 from registry.audit.status import seal_status
-from registry.lifecycle import heartbeats, phases
-from registry.models import Client, Tally
+from registry.lifecycle import heartbeats
+from registry.models import Client, Tally, phases
 from registry.monitoring.counters import BUCKETS, counters
 from registry.restoring import holds
 

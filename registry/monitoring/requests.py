@@ -3,8 +3,8 @@
 import logging
 from http import HTTPMethod
 
+from registry.events.origins import RequestOrigin
 from registry.monitoring.counters import counters
-from registry.origins import RequestOrigin
 
 # So frequent that a line for each success would cost more than the answer, and bury the rest.
 # A message's success is in the audit trail, with the same request ID.

@@ -8,10 +8,10 @@ from django.db.models import Q
 from protocol.keys import PublicKey
 from registry.accounts import codes, links, lockout, signing
 from registry.accounts.turns import changing_people
-from registry.actors import Actor, Kind
-from registry.audit.actions import Action
-from registry.audit.events import Subject, record, subject_of
 from registry.errors import NotAllowed, OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor, Kind
+from registry.events.writing import Subject, record, subject_of
 from registry.models import Administrator, Identity, Key
 from registry.models.accounts import Invitation
 from registry.roles import Capability, Role

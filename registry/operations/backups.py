@@ -13,14 +13,14 @@ from django.db import connection
 from django.utils import timezone
 from filelock import FileLock
 
-from protocol.device.storage import open_private, sync_directory
-from registry import installation, vault
-from registry.actors import Actor
-from registry.audit.actions import Action
-from registry.audit.events import SERVER, record
+from protocol.host.storage import open_private, sync_directory
 from registry.errors import MasterKeyError, OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.writing import SERVER, record
+from registry.keys import vault
 from registry.models import Secret
-from registry.operations import restores
+from registry.operations import installation, restores
 from registry.restoring import archive, replaced
 from registry.restoring.in_use import home_in_use
 from registry.roles import Capability

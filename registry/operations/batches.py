@@ -15,20 +15,20 @@ from protocol.keys import PrivateKey
 from protocol.messages import Reenroll, Register
 from protocol.server.records import State
 from protocol.suites import SUITES, SUITES_BY_ID
-from registry.actors import Actor
-from registry.audit.actions import Action
-from registry.audit.events import SERVER, SUCCESS, record
-from registry.audit.tallies import tallies
 from registry.bulk import plans, writing
 from registry.bulk.lists import DeviceList, Row, read_list
 from registry.bulk.problems import BadList, Problem
 from registry.bulk.staging import SIGNER_GONE, Issued, Overtaken, Stage, Staged
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.tallies import tallies
+from registry.events.writing import SERVER, SUCCESS, record
+from registry.keys.signers import Signer, hold_signer
+from registry.keys.suites import default_suite, require_enabled
 from registry.models import DEFAULT_GROUP, Client, Group
 from registry.models.batches import Batch, BatchMember, Upload
-from registry.operations.enrolment import Signer, default_suite, require_enabled
 from registry.roles import Capability
-from registry.store.changes import hold_signer
 from registry.text import clean_reason
 
 UPLOAD_LIFETIME = timedelta(days=1)

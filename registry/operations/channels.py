@@ -8,14 +8,15 @@ from django.core.validators import validate_email
 from django.db import IntegrityError, transaction
 from django.utils import timezone
 
-from registry import vault
-from registry.actors import Actor, Kind
-from registry.audit.actions import Action
-from registry.audit.events import Subject, record
 from registry.errors import OperationError
-from registry.lifecycle import durations, notices, webhooks
-from registry.lifecycle.notices import NoticeKind
+from registry.events.actions import Action
+from registry.events.actors import Actor, Kind
+from registry.events.writing import Subject, record
+from registry.formats import durations
+from registry.keys import vault
 from registry.models.notices import Channel
+from registry.notices import outbox, webhooks
+from registry.notices.outbox import NoticeKind
 from registry.roles import Capability
 from registry.text import clean_reason, clean_text
 
@@ -70,7 +71,7 @@ def send_test(actor: Actor, channel: Channel) -> None:
     actor.require(Capability.MANAGE_POLICY)
     with transaction.atomic():
         Channel.objects.filter(id=channel.id, failures__gt=0).update(next_try_at=timezone.now())
-        notices.post_to([channel], NoticeKind.TEST, f"{actor.name} asked for this test.")
+        outbox.post_to([channel], NoticeKind.TEST, f"{actor.name} asked for this test.")
 
 
 def _add(actor: Actor, channel: Channel, name: str, kinds: Collection[str]) -> Channel:

@@ -7,12 +7,12 @@ from django.db.models import QuerySet
 
 from protocol.server.records import State
 from protocol.suites import SUITES_BY_ID
-from registry.actors import Actor
-from registry.audit.actions import Action
-from registry.audit.events import SERVER, record
 from registry.bulk import exports
 from registry.bulk.problems import MAX_ROWS
 from registry.bulk.tables import COLUMNS
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.writing import SERVER, record
 from registry.models import Client, Group
 from registry.roles import Capability
 

@@ -15,12 +15,13 @@ from django.utils import timezone
 from protocol.server.records import State
 from protocol.server.standing import is_lapsed
 from protocol.suites import SUITES_BY_ID, Suite
-from registry.actors import Actor
-from registry.audit.actions import Action
-from registry.audit.events import record, subject_of
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.writing import record, subject_of
+from registry.keys.suites import require_enabled
 from registry.models import Client, Group, Token
-from registry.operations.enrolment import clean_description, require_enabled
+from registry.operations.enrolment import clean_description
 from registry.roles import Capability
 from registry.store.changes import Description
 from registry.store.reads import read_client

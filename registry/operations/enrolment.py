@@ -3,7 +3,6 @@
 Each makes the real signed request, and runs it through the same machine as the endpoint.
 """
 
-from typing import NamedTuple
 from uuid import UUID, uuid4
 
 from django.conf import settings
@@ -14,33 +13,17 @@ from protocol.errors import NotAuthentic
 from protocol.keys import PrivateKey
 from protocol.messages import Reenroll, Register
 from protocol.refusals import EXPLANATIONS
-from protocol.suites import DEFAULT_DEVICE_SUITE, SUITES_BY_ID, Suite
-from registry import server_keys
-from registry.actors import Actor
+from protocol.suites import SUITES_BY_ID, Suite
 from registry.errors import OperationError
+from registry.events.actors import Actor
+from registry.keys import server_keys
+from registry.keys.signers import Signer
+from registry.keys.suites import default_suite, require_enabled
 from registry.models import DEFAULT_GROUP, Client
 from registry.operations import messages
 from registry.roles import Capability
 from registry.store.changes import Description
 from registry.text import clean_reason, clean_text
-
-
-class Signer(NamedTuple):
-    """An administrator with their key unlocked."""
-
-    administrator_id: UUID
-    key: PrivateKey
-
-
-def default_suite() -> Suite:
-    enabled: tuple[Suite, ...] = settings.QUATH_SUITES
-    return DEFAULT_DEVICE_SUITE if DEFAULT_DEVICE_SUITE in enabled else enabled[0]
-
-
-def require_enabled(suite: Suite) -> Suite:
-    if suite not in settings.QUATH_SUITES:
-        raise OperationError(f"The suite {suite.name} is not enabled in QUATH_SUITES.", "suite")
-    return suite
 
 
 def clean_description(description: Description) -> Description:

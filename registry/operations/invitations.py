@@ -6,10 +6,12 @@ from protocol.keys import PrivateKey
 from protocol.suites import DEFAULT_ADMINISTRATOR_SUITE
 from registry.accounts import first_run, links, lockout, passwords, signing
 from registry.accounts.turns import changing_people
-from registry.actors import Actor, Kind, administrator_actor
-from registry.audit.actions import Action
-from registry.audit.events import Subject, record, subject_of
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor, Kind, administrator_actor
+from registry.events.origins import RequestOrigin
+from registry.events.writing import Subject, record, subject_of
+from registry.keys.signers import Signer
 from registry.models import Administrator, Identity
 from registry.models.accounts import Invitation
 from registry.operations.administrators import (
@@ -19,8 +21,6 @@ from registry.operations.administrators import (
     require_free,
     require_owner,
 )
-from registry.operations.enrolment import Signer
-from registry.origins import RequestOrigin
 from registry.roles import Role
 
 Purpose = Invitation.Purpose

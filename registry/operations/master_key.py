@@ -9,12 +9,12 @@ from django.db import transaction
 from django.utils import timezone
 from filelock import FileLock
 
-from protocol.device.storage import write_private
-from registry import vault
-from registry.actors import Actor
-from registry.audit.actions import Action
-from registry.audit.events import SERVER, record
+from protocol.host.storage import write_private
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.writing import SERVER, record
+from registry.keys import vault
 from registry.lifecycle import heartbeats
 from registry.models import Heartbeat
 from registry.roles import Capability

@@ -6,9 +6,9 @@ from django.conf import settings
 
 from protocol.server.exchange import Answer, server_machine
 from protocol.suites import Suite
-from registry.audit.events import SUCCESS
-from registry.audit.tallies import tallies
-from registry.origins import RequestOrigin
+from registry.events.origins import RequestOrigin
+from registry.events.tallies import tallies
+from registry.events.writing import SUCCESS
 from registry.store.changes import Description
 from registry.store.database import DatabaseStore
 from registry.store.sharing import Sharing, run_alone

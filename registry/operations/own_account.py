@@ -5,12 +5,12 @@ from contextlib import contextmanager
 
 from registry.accounts import codes, passwords, signing
 from registry.accounts.turns import changing_people
-from registry.actors import Actor
-from registry.audit.actions import Action
-from registry.audit.events import record, subject_of
 from registry.errors import NotAllowed, OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.writing import record, subject_of
+from registry.keys.signers import Signer
 from registry.models import Administrator
-from registry.operations.enrolment import Signer
 
 
 def change_password(actor: Actor, signer: Signer, password: str) -> Administrator:

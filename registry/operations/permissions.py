@@ -7,10 +7,10 @@ from django.db import transaction
 from django.db.models import F
 
 from protocol.permissions import SCOPE
-from registry.actors import Actor
-from registry.audit.actions import Action
-from registry.audit.events import record, subject_of
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.writing import record, subject_of
 from registry.models import Client, Group, Permission
 from registry.roles import Capability
 from registry.text import clean_reason

@@ -10,12 +10,13 @@ from typing import NamedTuple
 from django.db import IntegrityError, transaction
 from django.db.models import Count, F, ProtectedError
 
-from registry.actors import Actor
-from registry.audit.actions import Action
-from registry.audit.events import record, subject_of
 from registry.errors import OperationError
-from registry.lifecycle import durations, heartbeats, phases
-from registry.models import DEFAULT_GROUP, Client, Group
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.writing import record, subject_of
+from registry.formats import durations
+from registry.lifecycle import heartbeats
+from registry.models import DEFAULT_GROUP, Client, Group, phases
 from registry.roles import Capability
 from registry.text import clean_reason, clean_text
 

@@ -15,12 +15,11 @@ from django.db.models import F, Q, QuerySet
 from django.utils import timezone
 
 from protocol.server.records import Origin, State
-from registry.actors import Actor, Kind
 from registry.audit import recovery
-from registry.audit.actions import Action
-from registry.audit.events import SERVER, Subject, entry, record
-from registry.lifecycle import phases
-from registry.models import Client, Event
+from registry.events.actions import Action
+from registry.events.actors import Actor, Kind
+from registry.events.writing import SERVER, Subject, entry, record
+from registry.models import Client, Event, phases
 from registry.models.accounts import Invitation, RecoveryCode
 from registry.models.batches import BatchMember
 from registry.models.notices import CloneWatch

@@ -7,11 +7,11 @@ from django.utils import timezone
 from protocol.chains import Link, endorse
 from protocol.keys import PrivateKey, PublicKey
 from protocol.suites import SUITES_BY_ID
-from registry import server_keys, vault
-from registry.actors import Actor
-from registry.audit.actions import Action
-from registry.audit.events import SERVER, record
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.writing import SERVER, record
+from registry.keys import server_keys, vault
 from registry.models import Key, Secret, ServerKey
 from registry.roles import Capability
 from registry.text import clean_reason

@@ -7,10 +7,10 @@ from django.db import IntegrityError, transaction
 from django.db.models import F
 from django.utils import timezone
 
-from registry.actors import Actor
-from registry.audit.actions import Action
-from registry.audit.events import record, subject_of
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.writing import record, subject_of
 from registry.models import Service
 from registry.operations.tokens import hash_service_secret
 from registry.roles import Capability

@@ -4,14 +4,14 @@ from django.contrib.sessions.models import Session
 from django.utils import timezone
 
 from registry.accounts import codes, lockout, passwords, signing
-from registry.actors import Actor, Kind, administrator_actor
-from registry.audit.actions import Action
-from registry.audit.events import record, subject_of
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor, Kind, administrator_actor
+from registry.events.origins import RequestOrigin
+from registry.events.writing import record, subject_of
+from registry.keys.signers import Signer
 from registry.models import Administrator
 from registry.operations.administrators import named
-from registry.operations.enrolment import Signer
-from registry.origins import RequestOrigin
 
 # One answer for all three, so that a stranger learns neither a name nor that a guess was right.
 REFUSED = (

@@ -13,12 +13,12 @@ from protocol.machine import Machine
 from protocol.server.check import Verdict, check_machine, token_hash
 from protocol.server.store import FindToken, ResolveScopes, Work
 from protocol.tokens import Token as BearerToken
-from registry.actors import Actor, Kind
-from registry.audit.actions import Action
-from registry.audit.events import Subject, record, subject_of
-from registry.audit.tallies import tallies
+from registry.events.actions import Action
+from registry.events.actors import Actor, Kind
+from registry.events.origins import RequestOrigin
+from registry.events.tallies import tallies
+from registry.events.writing import Subject, record, subject_of
 from registry.models import Token
-from registry.origins import RequestOrigin
 from registry.store.resolvers import resolve_scopes
 from registry.store.sharing import Sharing
 from registry.store.tokens import Found, ServiceRow, look_up

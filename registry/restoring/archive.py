@@ -9,7 +9,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import IO
 
-from protocol.device.storage import open_private
+from protocol.host.storage import open_private
 from registry.errors import OperationError
 
 DATABASE, MASTER_KEY = "quath.sqlite3", "master.key"

@@ -7,7 +7,7 @@ from uuid import UUID
 from django.db.models import QuerySet
 
 from protocol.server.records import Origin, State
-from registry import server_keys, vault
+from registry.keys import server_keys, vault
 from registry.models import Client, Identity, Key, KeyPhase, ServerKey
 from registry.models.restores import Doubt
 from registry.restoring.replaced import KEY_COLUMNS, ORDER_COLUMNS, Later

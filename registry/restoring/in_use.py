@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from django.conf import settings
 
-from protocol.device.storage import open_private
+from protocol.host.storage import open_private
 from registry.errors import OperationError
 
 

@@ -8,10 +8,10 @@ from uuid import UUID
 
 from django.db import Error, connection, connections
 
-from registry import server_keys, vault
-from registry.audit.actions import Action
-from registry.audit.sentences import sentence
 from registry.errors import MasterKeyError, OperationError
+from registry.events.actions import Action
+from registry.events.sentences import sentence
+from registry.keys import server_keys, vault
 from registry.models import Client, Event, Key, Secret, ServerKey
 from registry.restoring import holds
 

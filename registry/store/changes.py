@@ -8,10 +8,10 @@ from django.utils import timezone
 
 from protocol.server.records import ClientRecord, Origin
 from protocol.server.store import Commit
-from registry.audit.events import Entry
 from registry.errors import OperationError
+from registry.events.writing import Entry
+from registry.keys.signers import hold_signer
 from registry.models import DEFAULT_GROUP, Administrator, Client, Group, Identity, Key, KeyPhase
-from registry.roles import SIGNING_ROLES
 
 
 class Description(NamedTuple):
@@ -48,14 +48,6 @@ def protocol_columns(record: ClientRecord) -> dict[str, Any]:
         "token_epoch": record.token_epoch,
         "version": record.version,
     }
-
-
-def hold_signer(administrator: Administrator) -> bool:
-    """Whether that key may still register. If so, nobody retires it until the transaction ends."""
-    unchanged = Administrator.objects.filter(
-        id=administrator.id, key=administrator.key, is_active=True, role__in=SIGNING_ROLES
-    )
-    return bool(unchanged.update(key_id=F("key_id")))
 
 
 def commit_change(

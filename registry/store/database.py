@@ -8,12 +8,12 @@ from protocol.refusals import Reason
 from protocol.server import store
 from protocol.server.records import ClientRecord, Scopes, StampFacts, Taken
 from protocol.suites import Suite
-from registry import server_keys
-from registry.actors import Actor, Kind, administrator_actor
-from registry.audit.events import SUCCESS, Entry, Subject, entry
+from registry.events.actors import Actor, Kind, administrator_actor
+from registry.events.origins import RequestOrigin
+from registry.events.writing import SUCCESS, Entry, Subject, entry
+from registry.keys import server_keys
+from registry.keys.signers import find_signer
 from registry.models import Administrator, Identity, Key
-from registry.origins import RequestOrigin
-from registry.roles import SIGNING_ROLES
 from registry.store import outcomes, refusals, resolvers
 from registry.store.changes import Description, commit_change
 from registry.store.reads import ClientRow, read_client, reading_client
@@ -56,8 +56,7 @@ class DatabaseStore:
         return work.do(self)
 
     def find_administrator(self, work: store.FindAdministrator) -> PublicKey | None:
-        signers = Administrator.objects.filter(is_active=True, role__in=SIGNING_ROLES)
-        self._signer = signers.select_related("key").filter(id=work.administrator_id).first()
+        self._signer = find_signer(work.administrator_id)
         return self._signer.key.public_key if self._signer and self._signer.key else None
 
     def find_client(self, work: store.FindClient) -> ClientRecord | None:

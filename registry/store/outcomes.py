@@ -6,7 +6,7 @@ from protocol.messages import KeyRequest, Kind, Request, Stamp
 from protocol.permissions import MODE_CODE, code_in
 from protocol.server.records import ClientRecord, Scopes
 from protocol.server.store import Commit
-from registry.audit.actions import Action
+from registry.events.actions import Action
 
 ACTIONS = {
     Kind.REGISTER: Action.CLIENT_REGISTER,

@@ -7,9 +7,9 @@ from django.db import IntegrityError, transaction
 from protocol.messages import Cycle, Deregister, Stamp
 from protocol.refusals import Reason
 from protocol.server.store import NoteRefusal
-from registry.audit.events import Entry
-from registry.lifecycle import clones
+from registry.events.writing import Entry
 from registry.models import Client, SeenRefusal
+from registry.store import clones
 
 
 def note_refusal(work: NoteRefusal, key_id: int | None, event: Entry, now: float) -> bool:

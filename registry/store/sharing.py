@@ -11,7 +11,7 @@ from collections.abc import Callable, Generator, Sequence
 from functools import cache
 from typing import Any, TypeVar
 
-from registry.store.statements import Row, Statement, thread_database
+from registry.database.statements import Row, Statement, thread_database
 
 T = TypeVar("T")
 

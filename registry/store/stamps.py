@@ -9,11 +9,9 @@ from functools import cache
 from django.db import transaction
 
 from protocol.server.store import Commit
-from protocol.transparency.leaves import content_of
-from registry.audit.events import Entry
-from registry.audit.keys import event_tag
+from registry.database.statements import Row, Statement, thread_database
+from registry.events.writing import Entry
 from registry.store.sharing import Sharing, as_table, flattened
-from registry.store.statements import Row, Statement, thread_database
 
 _ADVANCE = """
     UPDATE registry_client SET
@@ -92,7 +90,7 @@ def commit_stamp(work: Commit, key_id: int, event: Entry, now: float) -> Sharing
     token = (after.id.hex, key_id, *work.token) if work.token else _NO_TOKEN
     time = datetime.fromtimestamp(now, UTC)
     stored_time = thread_database().ops.adapt_datetimefield_value(time)
-    tag = event_tag(content_of(time, event))
+    tag = event.tag(time)
     committed: bool = yield _commit_all, (*advance, *token, stored_time, *event, tag)
     return committed
 

@@ -4,7 +4,8 @@ from contextlib import suppress
 from unittest import mock
 
 from protocol.device import Device, keyfile
-from protocol.device.errors import StorageError
+from protocol.host.errors import StorageError
+from protocol.host.stored_keys import read_key
 
 DISK_FATES = ("written", "full", "crash before the write", "crash after the write")
 
@@ -68,7 +69,7 @@ class Appliance:
         for enrolment in fields["enrolments"]:
             for holder in (enrolment, *enrolment["pending"]):
                 if holder["key"]["fingerprint"] not in known:
-                    key = keyfile.read_key(holder["key"])
+                    key = read_key(holder["key"])
                     self.keys[key.public_key] = key
 
     def has_on_disk(self, public_key):

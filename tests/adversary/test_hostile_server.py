@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from protocol.credentials import Credential
-from protocol.device.timing import MAX_WAIT
 from protocol.errors import QuathError
+from protocol.host.timing import MAX_WAIT
 from protocol.keys import Role
 from protocol.suites import SUITES, SUITES_BY_ID
 from protocol.tokens import Token

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 import httpx
 
 from protocol.device import Device
-from protocol.device.errors import Unavailable
+from protocol.host.errors import Unavailable
 from tests.support.environment import wait_for
 from tests.support.processes import verified_events, wait_for_jobs
 

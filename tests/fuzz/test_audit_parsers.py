@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from protocol.device.audit_files import verify_path
+from protocol.auditor.files import verify_path
 from protocol.encoding import to_base64url
 from protocol.errors import QuathError
 from protocol.transparency import partial

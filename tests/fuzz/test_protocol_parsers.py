@@ -18,7 +18,7 @@ from protocol.refusals import Reason, Refusal
 from protocol.suites import SUITES
 from protocol.tokens import Token
 from registry.errors import OperationError
-from registry.public_key_files import MAX_FILE_SIZE, parse_public_key
+from registry.formats.public_key_files import MAX_FILE_SIZE, parse_public_key
 from tests.adversary.effort import effort
 from tests.fuzz.mutations import damaged, damaged_json, damaged_text, parsed
 from tests.rules.in_memory import MemoryServer

@@ -34,7 +34,8 @@ def test_every_module_imports_without_django():
     imported = run_without_django("""
 import importlib, pkgutil, protocol
 for module in pkgutil.walk_packages(protocol.__path__, "protocol."):
-    print(importlib.import_module(module.name).__name__)
+    if module.name != "protocol.service.drf":
+        print(importlib.import_module(module.name).__name__)
 """)
 
     assert {"protocol.server.exchange", "protocol.device.device"} <= set(imported.split())

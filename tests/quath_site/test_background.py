@@ -14,7 +14,8 @@ import pytest
 import redis
 from celery import Celery
 
-from quath_site import celery, scheduler
+from quath_site import celery
+from quath_site.serving import scheduler
 from tests.support.environment import ROOT, free_port, program, wait_for
 from tests.support.peers import webhook_receiver
 from tests.support.server import installation
@@ -24,15 +25,16 @@ import sys
 from protocol.keys import PrivateKey
 from protocol.suites import SUITES
 from quath_site import celery
-from registry import installation
-from registry.actors import operator_actor
+from registry.keys.signers import Signer
+from registry.operations import installation
+from registry.events.actors import operator_actor
 from registry.models import Group
 from registry.operations import administrators, channels, enrolment, policy
 from registry.store.changes import Description
 
 installation.prepare()
 actor, key = operator_actor(), PrivateKey.generate(SUITES["ml-dsa-65"])
-signer = enrolment.Signer(administrators.add_key_holder(actor, "factory", key.public_key).id, key)
+signer = Signer(administrators.add_key_holder(actor, "factory", key.public_key).id, key)
 policy.set_policy(actor, Group.objects.get(), {"key_lifetime": "1s", "cycle_grace": "0s"})
 channels.add_webhook(actor, "Desk", sys.argv[1], ["key.lapsed"])
 for number in range(5):

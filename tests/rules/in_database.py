@@ -7,8 +7,8 @@ from uuid import uuid4
 
 from django.db import connection, transaction
 
-from registry import server_keys
 from registry.errors import OperationError
+from registry.keys import server_keys
 from registry.models import DEFAULT_GROUP, Administrator, Client, Group, Permission
 from registry.operations import administrators, devices, permissions, tokens
 from registry.operations.server_keys import rotate

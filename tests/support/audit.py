@@ -3,16 +3,15 @@
 from contextlib import contextmanager
 
 from django.db import connection
-from django.utils import timezone
 
-from protocol.device.audit_cli import main
-from registry.actors import system_actor
+from protocol.auditor.cli import main
 from registry.audit import triggers
-from registry.audit.actions import Action
-from registry.audit.events import Subject, entry
 from registry.audit.exports import export_log
 from registry.audit.folders import require_free, write_files
-from registry.audit.keys import log_key
+from registry.events.actions import Action
+from registry.events.actors import system_actor
+from registry.events.writing import Subject, entry
+from registry.keys.log_keys import log_key
 from registry.models import Event
 
 
@@ -20,11 +19,9 @@ def add_events(count, device="pump", action=Action.CLIENT_EDIT, time=None, actor
     """Returns their IDs."""
     subject = Subject("client", device, fields.pop("name", device))
     events = [
-        entry(action, actor or system_actor("test"), subject, **fields).event()
+        entry(action, actor or system_actor("test"), subject, **fields).event(time)
         for _ in range(count)
     ]
-    for event in events:
-        event.time = time or timezone.now()
     return [event.pk for event in Event.objects.bulk_create(events)]
 
 

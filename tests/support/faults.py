@@ -47,4 +47,4 @@ def network(server, fault):
 
 def failing_disk(code=errno.ENOSPC):
     error = OSError(code, os.strerror(code))
-    return mock.patch("protocol.device.storage.open_private", side_effect=error)
+    return mock.patch("protocol.host.storage.open_private", side_effect=error)

@@ -6,7 +6,7 @@ from protocol.keys import PrivateKey
 from protocol.messages import Cycle, Stamp
 from protocol.permissions import NO_PERMISSIONS
 from protocol.tokens import Token
-from registry import server_keys
+from registry.keys import server_keys
 from registry.models import Client, Event, Identity, Key
 from registry.models import Token as TokenRow
 

@@ -30,9 +30,9 @@ def code_for(secret, steps_ahead=0):
 
 def add_authenticator(administrator):
     """The changed person, their secret and their recovery codes. The present code is spent."""
-    from registry.actors import administrator_actor
+    from registry.events.actors import administrator_actor
+    from registry.events.origins import new_origin
     from registry.operations import own_account
-    from registry.origins import new_origin
 
     secret, actor = os.urandom(20), administrator_actor(administrator, new_origin())
     changed, recovery = own_account.set_authenticator(

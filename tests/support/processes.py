@@ -72,7 +72,7 @@ def wait_for_jobs(server, names=("sweeps", "sealing")):
 def verified_events(server, folder):
     """The trail, exported and then checked offline as an auditor would."""
     server.quath("audit_export", folder)
-    verify = "import sys; from protocol.device.audit_cli import main; sys.exit(main())"
+    verify = "import sys; from protocol.auditor.cli import main; sys.exit(main())"
     command = [sys.executable, "-c", verify, "verify", folder, "--key", folder / "vkey"]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr

@@ -18,11 +18,11 @@ from registry.console import signing, visits
 from registry.console.access import submitted
 from registry.console.accounts.forms import CodeForm, SignInForm, WelcomeForm, show
 from registry.errors import OperationError
+from registry.events.origins import origin_of
 from registry.models import Administrator
 from registry.models.accounts import Invitation
 from registry.operations import invitations
 from registry.operations import sign_in as operations
-from registry.origins import origin_of
 
 _LINK, _HALFWAY = "link", "halfway"
 _LINK_LIFETIME, _CODE_WAIT = timedelta(hours=12), timedelta(minutes=5)

@@ -14,10 +14,10 @@ from django.views.decorators.debug import sensitive_post_parameters
 from django.views.decorators.http import require_POST
 
 from registry.accounts import links, lockout
-from registry.actors import Actor
 from registry.console.access import actor_of, console_view, page, submitted
 from registry.console.accounts import forms
 from registry.errors import OperationError
+from registry.events.actors import Actor
 from registry.models import Administrator, Key
 from registry.models.accounts import Invitation
 from registry.operations import administrators, invitations

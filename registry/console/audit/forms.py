@@ -10,12 +10,12 @@ from django.db.models import Q
 from django.utils import timezone
 
 from protocol.refusals import Reason
-from registry.audit.actions import Action
-from registry.audit.events import FAILURE, SUCCESS
 from registry.audit.filters import CHANGES, UNSUCCESSFUL, Cursor, Filter, parse_moment
 from registry.audit.reviews import Period
-from registry.audit.sentences import outcome_in_words
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.sentences import outcome_in_words
+from registry.events.writing import FAILURE, SUCCESS
 from registry.models import Administrator, Client
 from registry.text import MAX_NAME, MAX_REASON
 

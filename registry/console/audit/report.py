@@ -12,16 +12,16 @@ from django.views.decorators.http import require_http_methods
 
 from registry.audit import report as figures
 from registry.audit import reviews
-from registry.audit.actions import Action
-from registry.audit.events import FAILURE, SUCCESS
 from registry.audit.retention import archived_count
-from registry.audit.sentences import outcome_in_words
 from registry.audit.status import seal_status
 from registry.console.access import actor_of, console_view, page
 from registry.console.audit.forms import PeriodForm, SignOffForm
 from registry.console.audit.rows import rows_of
 from registry.console.charts import Share, shares
 from registry.errors import NotAllowed, OperationError
+from registry.events.actions import Action
+from registry.events.sentences import outcome_in_words
+from registry.events.writing import FAILURE, SUCCESS
 from registry.models import KeyPhase
 from registry.roles import Capability
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from registry.audit.events import SUCCESS
-from registry.audit.sentences import Change, changes, outcome_in_words, sentence
+from registry.events.sentences import Change, changes, outcome_in_words, sentence
+from registry.events.writing import SUCCESS
 from registry.models import Event
 
 _SHOWN_CHANGES = 4

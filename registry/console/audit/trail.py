@@ -11,9 +11,6 @@ from django.views.decorators.http import require_safe
 from protocol.errors import QuathError
 from protocol.transparency.leaves import verify_evidence
 from protocol.transparency.merkle import leaf_hash, verify_inclusion
-from registry.actors import Kind
-from registry.audit.actions import Action
-from registry.audit.events import SUCCESS
 from registry.audit.filters import Page, with_action
 from registry.audit.head import read_head
 from registry.audit.retention import archived_count
@@ -23,6 +20,9 @@ from registry.audit.tree import Hashes, leaf_of_event
 from registry.console.access import actor_of, console_view, page
 from registry.console.audit.forms import FilterForm, cursor_text, parse_cursor
 from registry.console.audit.rows import row_of, rows_of
+from registry.events.actions import Action
+from registry.events.actors import Kind
+from registry.events.writing import SUCCESS
 from registry.models import Client, Event, Permission
 from registry.models.seal import Leaf
 from registry.roles import Capability

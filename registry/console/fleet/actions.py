@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 from uuid import UUID
 
-from registry.actors import Actor
 from registry.console.fleet.forms import CycleForm, MoveForm, ReasonForm, ReenrolForm
+from registry.events.actors import Actor
 from registry.models import Client, Group
 from registry.operations import devices
 from registry.store.changes import Description

@@ -11,10 +11,9 @@ from django.db.models.functions import Cast, Floor
 from django.utils import timezone
 
 from protocol.server.records import DAY
-from registry.audit.events import SUCCESS
 from registry.console.fleet import conditions
-from registry.lifecycle import phases
-from registry.models import Client, Tally
+from registry.events.writing import SUCCESS
+from registry.models import Client, Tally, phases
 
 DAYS_AHEAD = 90
 DAYS_A_COLUMN = 5

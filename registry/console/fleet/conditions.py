@@ -14,8 +14,7 @@ from django.utils.http import urlencode
 
 from protocol.refusals import Reason
 from protocol.server.records import State
-from registry.lifecycle import phases
-from registry.models import Client
+from registry.models import Client, phases
 from registry.restoring import holds
 
 

@@ -12,13 +12,13 @@ from django.utils import timezone
 from django.utils.text import slugify
 
 from protocol.credentials import Credential
+from protocol.host.addresses import is_loopback
 from protocol.server.records import Origin
-from registry import qr
-from registry.accounts.addresses import is_local
 from registry.console.access import actor_of, console_view, page
 from registry.console.fleet import conditions
 from registry.console.fleet.forms import RegisterForm, show_error
 from registry.errors import OperationError
+from registry.formats import qr
 from registry.models import Client
 from registry.operations import enrolment
 from registry.roles import Capability
@@ -67,7 +67,7 @@ def credential_page(request: HttpRequest, credential: Credential) -> HttpRespons
         file_name=f"quath-{slugify(device.name)[:40] or device.id.hex[:8]}.txt",
         claim_by=None if window is None else device.key_installed_at + timedelta(seconds=window),
         server_url=credential.server_url,
-        is_loopback=is_local(urlsplit(credential.server_url).hostname or ""),
+        is_loopback=is_loopback(urlsplit(credential.server_url).hostname),
     )
 
 

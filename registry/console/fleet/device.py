@@ -11,14 +11,14 @@ from django.utils import timezone
 from protocol.permissions import MODE_OFF, code_in
 from protocol.refusals import Reason
 from protocol.server.records import State
-from registry.audit.actions import Action
-from registry.audit.events import SUCCESS
-from registry.audit.sentences import details_of, sentence
 from registry.console.access import console_view, page
 from registry.console.fleet import conditions
 from registry.console.fleet.actions import ACTIONS, DeviceAction
 from registry.console.fleet.advice import REFUSALS
 from registry.console.fleet.conditions import Condition, Standing
+from registry.events.actions import Action
+from registry.events.sentences import details_of, sentence
+from registry.events.writing import SUCCESS
 from registry.models import Client, Event, Key, Token
 from registry.models.batches import Batch
 from registry.roles import Capability

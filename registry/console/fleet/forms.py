@@ -10,8 +10,8 @@ from django.core import signing
 from protocol.suites import SUITES, Suite
 from registry.console.signing import SigningForm
 from registry.errors import NotAllowed, OperationError
+from registry.keys.suites import default_suite
 from registry.models import DEFAULT_GROUP, Group
-from registry.operations.enrolment import default_suite
 from registry.store.changes import Description
 from registry.text import MAX_NAME, MAX_REASON, clean_reason
 

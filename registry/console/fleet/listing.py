@@ -15,8 +15,7 @@ from registry.console.access import console_view, page
 from registry.console.fleet import conditions
 from registry.console.fleet.actions import ACTIONS
 from registry.console.fleet.search import DeviceFilter
-from registry.lifecycle import phases
-from registry.models import Client
+from registry.models import Client, phases
 from registry.roles import Capability
 
 PAGE_SIZE = 50

@@ -15,8 +15,9 @@ from django.views.decorators.http import require_POST
 from registry.console.access import actor_of, console_view, page
 from registry.console.policy import submitting
 from registry.console.policy.submitting import done, form_page, posted
-from registry.lifecycle import durations, webhooks
+from registry.formats import durations
 from registry.models.notices import Channel, NoticeKind
+from registry.notices import webhooks
 from registry.operations import channels
 from registry.roles import Capability
 

@@ -14,8 +14,8 @@ from registry.console.access import actor_of, console_view, page
 from registry.console.policy import submitting
 from registry.console.policy.submitting import done, form_page, posted
 from registry.errors import OperationError
-from registry.lifecycle import durations, phases
-from registry.models import DEFAULT_GROUP, Client, Group
+from registry.formats import durations
+from registry.models import DEFAULT_GROUP, Client, Group, phases
 from registry.operations import policy
 from registry.roles import Capability
 

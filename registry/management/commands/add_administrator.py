@@ -3,10 +3,10 @@ from pathlib import Path
 from typing import Any
 
 from protocol.suites import DEFAULT_ADMINISTRATOR_SUITE, suite_by_name
-from registry.actors import Actor
+from registry.events.actors import Actor
+from registry.formats.public_key_files import MAX_FILE_SIZE, parse_public_key
 from registry.management.base import QuathCommand
 from registry.operations import administrators
-from registry.public_key_files import MAX_FILE_SIZE, parse_public_key
 
 
 class Command(QuathCommand):

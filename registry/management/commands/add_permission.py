@@ -3,7 +3,7 @@ from typing import Any
 
 from django.db import transaction
 
-from registry.actors import Actor
+from registry.events.actors import Actor
 from registry.management.base import QuathCommand
 from registry.management.devices import add_reason, known_ids
 from registry.models import DEFAULT_GROUP, Client

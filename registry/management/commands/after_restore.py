@@ -3,12 +3,12 @@ from typing import Any
 
 from django.db import connection
 
-from registry import installation, vault
-from registry.actors import Actor
 from registry.errors import OperationError
+from registry.events.actors import Actor
+from registry.keys import vault
 from registry.management.base import QuathCommand
 from registry.models import Event
-from registry.operations import restores
+from registry.operations import installation, restores
 from registry.restoring import replaced
 from registry.restoring.in_use import home_in_use
 

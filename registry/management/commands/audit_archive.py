@@ -2,9 +2,9 @@ from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
-from registry.actors import Actor
 from registry.audit.archive import archive
 from registry.audit.filters import parse_moment
+from registry.events.actors import Actor
 from registry.management.base import QuathCommand
 
 

@@ -1,9 +1,9 @@
 from typing import Any
 
-from protocol.device.audit_files import progress_bar
-from registry.actors import Actor
+from protocol.auditor.files import progress_bar
 from registry.audit.check import check
 from registry.audit.status import seal_status
+from registry.events.actors import Actor
 from registry.management.base import QuathCommand
 
 

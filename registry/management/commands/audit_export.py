@@ -3,14 +3,14 @@ from pathlib import Path
 from typing import Any
 from uuid import UUID
 
-from protocol.device.audit_files import progress_bar, read_checkpoint
-from registry.actors import Actor
+from protocol.auditor.files import progress_bar, read_checkpoint
 from registry.audit.exports import export_log
 from registry.audit.filters import Filter, parse_moment
 from registry.audit.folders import require_free, write_files
 from registry.audit.formats import FORMATS, export_as
-from registry.audit.keys import log_key
 from registry.errors import OperationError
+from registry.events.actors import Actor
+from registry.keys.log_keys import log_key
 from registry.management.base import QuathCommand
 from registry.models import Client
 

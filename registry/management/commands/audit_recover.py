@@ -1,8 +1,8 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from registry.actors import Actor
 from registry.audit.recovery import recover
+from registry.events.actors import Actor
 from registry.management.base import QuathCommand
 
 

@@ -7,21 +7,21 @@ from typing import Any
 from django.conf import settings
 from tqdm import tqdm
 
-from protocol.device.administrator import load_key
-from protocol.device.storage import open_private, write_private
-from registry.actors import Actor
+from protocol.administrator.holder import load_key
+from protocol.host.storage import open_private, write_private
 from registry.bulk import delivery
 from registry.bulk.lists import DeviceList, read_list
 from registry.bulk.plans import plan_for
 from registry.bulk.problems import MAX_BYTES, rows_named
 from registry.bulk.staging import Issued
 from registry.errors import OperationError
+from registry.events.actors import Actor
+from registry.keys.signers import Signer
 from registry.management.base import QuathCommand
 from registry.management.signers import unlock_by_password
 from registry.models import Administrator, Key
 from registry.models.batches import Batch
 from registry.operations import batches
-from registry.operations.enrolment import Signer
 from registry.roles import Capability
 
 

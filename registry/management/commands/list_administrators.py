@@ -1,6 +1,6 @@
 from typing import Any
 
-from registry.actors import Actor
+from registry.events.actors import Actor
 from registry.management.base import QuathCommand
 from registry.models import Administrator
 

@@ -2,7 +2,7 @@ from argparse import ArgumentParser
 from typing import Any
 from uuid import UUID
 
-from registry.actors import Actor
+from registry.events.actors import Actor
 from registry.management.devices import DeviceCommand, chosen_suite
 from registry.operations import devices
 

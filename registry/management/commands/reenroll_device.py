@@ -4,8 +4,8 @@ from typing import Any
 
 from django.conf import settings
 
-from registry.actors import Actor
 from registry.errors import OperationError
+from registry.events.actors import Actor
 from registry.management.devices import DeviceCommand, chosen_suite, refuse_if_any
 from registry.management.signers import unlock_by_password
 from registry.models import Client

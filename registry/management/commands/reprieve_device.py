@@ -1,7 +1,7 @@
 from typing import Any
 from uuid import UUID
 
-from registry.actors import Actor
+from registry.events.actors import Actor
 from registry.management.devices import DeviceCommand
 from registry.operations import devices
 

@@ -2,7 +2,7 @@ from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
-from registry.actors import Actor
+from registry.events.actors import Actor
 from registry.management.base import QuathCommand
 from registry.operations import backups
 

@@ -2,7 +2,7 @@ import json
 from argparse import ArgumentParser
 from typing import Any
 
-from registry.actors import Actor
+from registry.events.actors import Actor
 from registry.management.base import QuathCommand
 from registry.restoring import holds
 

@@ -4,8 +4,8 @@ from uuid import UUID
 
 from django.db import transaction
 
-from registry.actors import Actor
 from registry.errors import OperationError
+from registry.events.actors import Actor
 from registry.management.devices import DeviceCommand
 from registry.operations import devices
 

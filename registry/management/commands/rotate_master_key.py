@@ -1,7 +1,7 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from registry.actors import Actor
+from registry.events.actors import Actor
 from registry.management.base import QuathCommand
 from registry.management.devices import add_reason
 from registry.operations import master_key

@@ -4,8 +4,8 @@ from typing import Any
 
 from django.db import transaction
 
-from registry.actors import Actor
 from registry.errors import OperationError
+from registry.events.actors import Actor
 from registry.management.base import QuathCommand
 from registry.management.devices import add_reason
 from registry.models import DEFAULT_GROUP, Group

@@ -1,8 +1,9 @@
 from typing import Any
 
-from registry.actors import Actor
-from registry.lifecycle import delivery, sweeps
+from registry.events.actors import Actor
+from registry.lifecycle import sweeps
 from registry.management.base import QuathCommand
+from registry.notices import delivery
 
 
 class Command(QuathCommand):

@@ -1,8 +1,8 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from registry.actors import Actor
 from registry.errors import OperationError
+from registry.events.actors import Actor
 from registry.management.base import QuathCommand
 from registry.management.devices import add_reason, known_ids
 from registry.models import DEFAULT_GROUP, Client, Group, Permission

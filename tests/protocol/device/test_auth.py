@@ -7,7 +7,7 @@ import pytest
 import requests
 
 from protocol.device.auth import HttpxAuth, RequestsAuth
-from protocol.device.errors import InsecureTransport
+from protocol.host.errors import InsecureTransport
 from tests.support.loopback import serving
 
 pytestmark = pytest.mark.once

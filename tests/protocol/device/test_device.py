@@ -8,9 +8,9 @@ import httpx
 import pytest
 
 from protocol.device import StorageError, Unavailable
-from protocol.device.storage import locked
-from protocol.device.timing import Deadline
 from protocol.encoding import to_base64url
+from protocol.host.storage import locked
+from protocol.host.timing import Deadline
 from protocol.refusals import Refused
 from protocol.server.records import Policy
 from tests.support.faults import down, network

@@ -11,14 +11,13 @@ from django.utils import timezone
 
 from protocol.keys import PrivateKey
 from protocol.suites import SUITES
-from registry import installation
 from registry.accounts import first_run, links
-from registry.actors import administrator_actor
 from registry.errors import NotAllowed, OperationError
+from registry.events.actors import administrator_actor
+from registry.events.origins import new_origin
 from registry.models import Administrator, Event, Secret
 from registry.models.accounts import Invitation
-from registry.operations import administrators, enrolment, invitations
-from registry.origins import new_origin
+from registry.operations import administrators, enrolment, installation, invitations
 from registry.store.changes import Description
 from tests.support.people import PASSWORD, token_of
 

@@ -8,11 +8,11 @@ import pytest
 from django.db import connection
 
 from registry.accounts import codes, first_run, lockout, passwords
-from registry.actors import administrator_actor
 from registry.errors import OperationError
+from registry.events.actors import administrator_actor
+from registry.events.origins import new_origin
 from registry.models import Administrator
 from registry.operations import administrators, invitations, sign_in
-from registry.origins import new_origin
 from tests.support.people import PASSWORD, add_authenticator, code_for, token_of
 
 pytestmark = [

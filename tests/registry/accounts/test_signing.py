@@ -1,12 +1,12 @@
 import pytest
 
-from registry import vault
 from registry.accounts import signing
-from registry.actors import administrator_actor
 from registry.errors import NotAllowed, OperationError
+from registry.events.actors import administrator_actor
+from registry.events.origins import new_origin
+from registry.keys import vault
 from registry.models import Event, Key, Secret
 from registry.operations import administrators, enrolment, invitations, own_account
-from registry.origins import new_origin
 from registry.store.changes import Description
 from tests.support.people import PASSWORD, token_of
 

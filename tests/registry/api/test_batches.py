@@ -12,9 +12,9 @@ from django.db import connection, transaction
 
 from protocol.client import stamp_machine
 from protocol.permissions import permissions_for
-from registry import server_keys
 from registry.api.application import handle
 from registry.audit import sealer
+from registry.keys import server_keys
 from registry.models import Event, Group, Token
 from registry.operations import devices, permissions, services
 from registry.store.sharing import MAX_TOGETHER

@@ -7,10 +7,11 @@ from django.db import OperationalError
 from protocol.keys import PrivateKey
 from protocol.messages import MAX_MESSAGE_SIZE
 from protocol.suites import SUITES
-from registry import installation, server_keys
 from registry.api.views import REJECTIONS_BEFORE_429
+from registry.database.statements import Statement
+from registry.keys import server_keys
 from registry.models import Event
-from registry.store.statements import Statement
+from registry.operations import installation
 from tests.support.messages import RawDevice, stored_state
 
 ROUTE = "/api/v1/messages/ml-dsa-44"

@@ -2,7 +2,7 @@ import pytest
 
 from protocol.chains import parse_chain, verify_chain
 from protocol.suites import SUITES
-from registry import server_keys
+from registry.keys import server_keys
 from registry.models import Secret
 from registry.operations.server_keys import rotate
 

@@ -1,11 +1,11 @@
 import time
 from datetime import UTC, datetime
 
-from registry.audit.actions import Action
 from registry.audit.archive import archive
 from registry.audit.counts import record_counts
-from registry.audit.sentences import sentence
-from registry.audit.tallies import tallies
+from registry.events.actions import Action
+from registry.events.sentences import sentence
+from registry.events.tallies import tallies
 from registry.models import Event, Tally
 from tests.support.audit import export
 

@@ -11,7 +11,6 @@ from protocol.transparency.checkpoints import from_base64
 from protocol.transparency.merkle import BadProof, cover
 from protocol.transparency.partial import Gap, Header
 from registry.audit import archive as archiving
-from registry.audit.actions import Action
 from registry.audit.archive import archive
 from registry.audit.check import check
 from registry.audit.exports import export_log
@@ -20,6 +19,7 @@ from registry.audit.folders import write_files, zipped
 from registry.audit.sealer import seal
 from registry.audit.tree import Hashes, Tampered
 from registry.errors import OperationError
+from registry.events.actions import Action
 from registry.models import Event
 from tests.protocol.transparency.reference import open_checkpoint, tree_hash
 from tests.support.audit import add_events, export, lines_of, verify, without_triggers

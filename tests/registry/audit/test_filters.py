@@ -4,14 +4,14 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from registry.actors import Actor, Kind
 from registry.audit import filters
-from registry.audit.actions import Action
 from registry.audit.filters import CHANGES, UNSUCCESSFUL, Filter, parse_moment
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor, Kind
+from registry.events.origins import RequestOrigin
 from registry.models import Event
 from registry.models.events import ROUTINE
-from registry.origins import RequestOrigin
 from tests.support.audit import add_events
 
 NOON = datetime(2024, 5, 1, 12, tzinfo=UTC)

@@ -6,15 +6,15 @@ import json
 import pytest
 from fhir.resources.R4B.auditevent import AuditEvent
 
-from registry.actors import Actor, Kind
-from registry.audit.actions import Action
 from registry.audit.filters import Filter
 from registry.audit.formats import export_as
-from registry.audit.sentences import changes, sentence
 from registry.audit.tree import leaf_of_event
+from registry.events.actions import Action
+from registry.events.actors import Actor, Kind
+from registry.events.origins import RequestOrigin
+from registry.events.sentences import changes, sentence
 from registry.models import Event
 from registry.operations import devices
-from registry.origins import RequestOrigin
 from tests.support.audit import add_events
 
 

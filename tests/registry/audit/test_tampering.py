@@ -5,15 +5,15 @@ from django.db import Error, connection, transaction
 
 from protocol.transparency.merkle import leaf_hash
 from registry.audit import start, triggers
-from registry.audit.actions import Action
 from registry.audit.check import check
-from registry.audit.events import Entry
 from registry.audit.head import read_head
 from registry.audit.recovery import after_restore, recover
 from registry.audit.sealer import seal
 from registry.audit.status import seal_status
 from registry.audit.tree import Tampered, leaf_of_event
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.writing import Entry
 from registry.models import Event, Secret
 from registry.models.seal import Leaf, Node, Seal, Unsealed
 from tests.support.audit import add_events, export, sql, verify, without_triggers

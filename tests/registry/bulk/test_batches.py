@@ -14,7 +14,6 @@ from protocol.errors import QuathError
 from protocol.keys import PrivateKey
 from protocol.messages import parse_request
 from protocol.suites import SUITES
-from registry.actors import administrator_actor
 from registry.audit.check import check
 from registry.audit.sealer import seal
 from registry.audit.status import seal_status
@@ -22,6 +21,8 @@ from registry.bulk.lists import read_list
 from registry.bulk.plans import plan_for
 from registry.bulk.problems import BadList
 from registry.errors import NotAllowed, OperationError
+from registry.events.actors import administrator_actor
+from registry.keys.signers import Signer
 from registry.models import Administrator, Client, Event, Group, Identity, Key
 from registry.models.batches import Batch
 from registry.operations import administrators, batches, devices, enrolment
@@ -204,7 +205,7 @@ def test_nothing_is_added_after_a_lost_race(load, register, race):
 
 def test_a_weaker_signer_is_told_which_rows_are_beyond_them(load, operator):
     key = PrivateKey.generate(SUITES["ml-dsa-65"])
-    weak = enrolment.Signer(administrators.add_key_holder(operator, "line", key.public_key).id, key)
+    weak = Signer(administrators.add_key_holder(operator, "line", key.public_key).id, key)
     with pytest.raises(BadList, match=r"^Row 3, column suite: ml-dsa-87 is stronger"):
         load(signer=weak)
 

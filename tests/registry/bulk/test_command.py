@@ -6,8 +6,8 @@ import pytest
 from django.core.management import CommandError, call_command
 from django.db import OperationalError
 
-from protocol.device.administrator import generate_key
-from protocol.device.timing import Deadline
+from protocol.administrator.holder import generate_key
+from protocol.host.timing import Deadline
 from protocol.suites import SUITES
 from registry.bulk import writing
 from registry.errors import OperationError

@@ -11,10 +11,10 @@ from django.db import transaction
 from django.test import Client
 from django.urls import URLResolver, get_resolver, reverse
 
-from registry.actors import administrator_actor
 from registry.api.application import API_PREFIXES
 from registry.bulk.lists import read_list
 from registry.console.fleet.actions import ACTIONS
+from registry.events.actors import administrator_actor
 from registry.models import Event, Token
 from registry.models.accounts import Invitation
 from registry.operations import (

@@ -6,8 +6,8 @@ import pytest
 from django.core.management import CommandError
 from django.db import connection
 
-from registry import vault
 from registry.errors import MasterKeyError
+from registry.keys import vault
 from registry.models import Event, Secret
 from registry.operations import master_key
 

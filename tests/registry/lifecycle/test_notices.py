@@ -9,17 +9,18 @@ from django.utils import timezone
 
 from protocol.server.records import DAY
 from registry.errors import OperationError
-from registry.lifecycle import delivery, mail, notices, purge, sweeps, webhooks
-from registry.lifecycle.notices import NoticeKind
+from registry.lifecycle import purge, sweeps
 from registry.models import Event, Secret
 from registry.models.notices import Channel, Notice
+from registry.notices import delivery, mail, outbox, webhooks
+from registry.notices.outbox import NoticeKind
 from registry.operations import channels
 from tests.support.environment import wait_for
 from tests.support.peers import SECRET_PATH, mail_server, webhook_receiver
 
 
 def alarm(text="The trail was altered."):
-    notices.post(NoticeKind.AUDIT_ALARM, text)
+    outbox.post(NoticeKind.AUDIT_ALARM, text)
 
 
 def deliver(channel):
@@ -149,7 +150,7 @@ def test_digests_keep_their_distance_but_alarms_do_not_wait(clock, digest, smtp,
         sweeps.sweep()
         deliver(digest)
     checkpoint = "origin\n7\nroot\n\n\u2014 origin " + "A" * 3300 + "\n"
-    notices.post(NoticeKind.AUDIT_CHECKPOINT, "Keep this.", checkpoint=checkpoint)
+    outbox.post(NoticeKind.AUDIT_CHECKPOINT, "Keep this.", checkpoint=checkpoint)
     deliver(digest)
     assert len(smtp.requests) == 2
     (attachment,) = smtp.requests[1].iter_attachments()
@@ -171,8 +172,8 @@ def test_mail_waits_for_a_server_that_refuses(operator, digest, smtp):
 def test_a_channel_gets_only_its_kinds_and_leaves_nothing_behind(operator, receiver):
     secrets = Secret.objects.count()
     channel, _ = channels.add_webhook(operator, "Desk", receiver.url, ["audit.alarm"])
-    assert notices.post(NoticeKind.AUDIT_CHECKPOINT, "") == 0
-    assert notices.post(NoticeKind.AUDIT_ALARM, "") == 1
+    assert outbox.post(NoticeKind.AUDIT_CHECKPOINT, "") == 0
+    assert outbox.post(NoticeKind.AUDIT_ALARM, "") == 1
     channels.remove(operator, channel)
     assert (Notice.objects.count(), Secret.objects.count()) == (0, secrets)
 

@@ -10,8 +10,8 @@ from protocol.server import standing
 from protocol.server.records import DAY
 from registry.audit import sealer
 from registry.audit.status import seal_status
-from registry.lifecycle import ageing, batches, heartbeats, phases, purge, sweeps
-from registry.models import Client, Event, Group, SeenRefusal, Token
+from registry.lifecycle import ageing, batches, heartbeats, purge, sweeps
+from registry.models import Client, Event, Group, SeenRefusal, Token, phases
 from registry.operations import devices
 from registry.store.reads import read_client
 

@@ -9,7 +9,7 @@ from collections import Counter
 import pytest
 
 from protocol.device import Device
-from protocol.device.errors import Unavailable
+from protocol.host.errors import Unavailable
 from protocol.refusals import Reason, Refused
 from protocol.server.records import DAY
 from registry.lifecycle import sweeps

@@ -5,9 +5,9 @@ import secrets
 import pytest
 from django.db import IntegrityError
 
+from registry.events.origins import new_origin
 from registry.monitoring.logs import JsonFormatter
 from registry.monitoring.requests import observe
-from registry.origins import new_origin
 
 pytestmark = pytest.mark.once
 

@@ -5,7 +5,7 @@ import time_machine
 from django.utils import timezone
 from prometheus_client.parser import text_string_to_metric_families
 
-from registry import vault
+from registry.keys import vault
 from registry.lifecycle import heartbeats
 from registry.models.seal import Seal
 from registry.operations import devices

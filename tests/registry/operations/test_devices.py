@@ -106,6 +106,6 @@ def test_a_reenrolment_that_cannot_hand_over_its_key_leaves_the_old_one(
     operator, raw_device, signer, monkeypatch
 ):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("registry.server_keys.sign_answer", lambda *arguments: 1 / 0)
+        patch.setattr("registry.keys.server_keys.sign_answer", lambda *arguments: 1 / 0)
         enrolment.reenroll(operator, signer, raw_device.row, "reset")
     assert raw_device.token()

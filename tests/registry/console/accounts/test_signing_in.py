@@ -14,7 +14,7 @@ from django.test import Client
 from django.utils import timezone
 
 from registry.accounts import codes, lockout
-from registry.audit.tallies import tallies
+from registry.events.tallies import tallies
 from registry.models import Event, Secret, Tally
 from registry.models.accounts import AttemptCount, RecoveryCode
 from registry.operations import administrators

@@ -11,12 +11,12 @@ from django.urls import reverse
 from django.utils import timezone
 
 from protocol.refusals import Refused
-from registry.actors import administrator_actor
-from registry.audit.actions import Action
 from registry.audit.report import build
 from registry.audit.reviews import Period, sign_off
 from registry.audit.sealer import seal
 from registry.errors import NotAllowed
+from registry.events.actions import Action
+from registry.events.actors import administrator_actor
 from registry.models import Client, Event, Group, KeyPhase
 from registry.operations import devices, permissions
 from tests.support.audit import add_events, verify, without_triggers

@@ -61,7 +61,7 @@ def test_from_a_question_to_a_verified_export(page, server, tmp_path):
     assert str(server.administrator[0]) in page.locator("#leaf").inner_text()
     assert_accessible(page)
 
-    verifier = [sys.executable, "-m", "protocol.device.audit_cli", "verify"]
+    verifier = [sys.executable, "-m", "protocol.auditor.cli", "verify"]
     command = [*verifier, export, "--key", key, "--since", checkpoint]
     report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert report.startswith("PARTIAL EXPORT: 3 of")

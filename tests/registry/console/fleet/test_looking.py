@@ -13,11 +13,11 @@ from protocol.permissions import permissions_for
 from protocol.refusals import Reason, Refused
 from protocol.suites import SUITES
 from registry.audit import sealer
-from registry.audit.tallies import tallies
 from registry.console.fleet import listing
 from registry.console.fleet.actions import ACTIONS
 from registry.console.fleet.advice import REFUSALS
 from registry.console.fleet.conditions import CONDITIONS
+from registry.events.tallies import tallies
 from registry.lifecycle import heartbeats
 from registry.models import Client, Group
 from registry.models.notices import Channel

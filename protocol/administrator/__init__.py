@@ -1,0 +1,1 @@
+"""An administrator who holds their own key, and `quath-admin`."""

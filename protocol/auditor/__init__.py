@@ -1,0 +1,1 @@
+"""Checking an exported audit trail, and `quath-audit`."""

@@ -1,0 +1,1 @@
+"""What devices, administrators, auditors and services share: files, HTTP and command lines."""

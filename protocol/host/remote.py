@@ -1,0 +1,94 @@
+"""The server, as a device or an administrator sees it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from protocol.chains import MAX_CHAIN_SIZE, parse_chain, verify_chain
+from protocol.errors import Malformed, NotAuthentic, UnrelatedAnswer
+from protocol.host.errors import Unavailable
+from protocol.host.timing import Deadline
+from protocol.host.wire import Reply, Wire
+from protocol.keys import PublicKey
+from protocol.machine import Machine
+from protocol.messages import MAX_MESSAGE_SIZE
+from protocol.suites import Suite
+
+T = TypeVar("T")
+
+_MEANINGS = {
+    401: "it does not know this key, which may have been used, replaced or never registered",
+    429: "too many requests from this address have failed",
+    503: "it cannot serve just now",
+}
+
+
+@dataclass(slots=True)
+class Pin:
+    """The server key that is trusted. A credential brings only its fingerprint."""
+
+    fingerprint: bytes
+    key: PublicKey | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome(Generic[T]):
+    result: T
+    expires_in: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class Remote:
+    wire: Wire
+    url: str
+    deadline: Deadline
+
+    def current_key(self, suite: Suite, fingerprint: bytes | None) -> PublicKey:
+        """The key of `suite` that a pinned key leads to. With no pin, whatever is offered."""
+        query = f"?pin={fingerprint.hex()}" if fingerprint else ""
+        reply = self._request(f"server-keys/{suite.name}{query}", None, MAX_CHAIN_SIZE)
+        if reply.status != 200:
+            raise self._failure(reply, f"it has {suite.name} off, or is not the pinned server")
+        try:
+            chain = parse_chain(reply.body)
+            return verify_chain(chain, fingerprint or chain[0].key.fingerprint, suite)
+        except (Malformed, NotAuthentic) as error:
+            raise Unavailable(f"{self.url} did not prove to be the server: {error}") from None
+
+    def key_for(self, suite: Suite, pin: Pin) -> PublicKey:
+        return pin.key or self._move(pin, suite)
+
+    def exchange(
+        self, suite: Suite, pin: Pin, start: Callable[[PublicKey], Machine[bytes, T]]
+    ) -> Outcome[T]:
+        """Send one request, and move `pin` on if the server's key has been rotated.
+
+        `start` makes the same request each time. Raises `Refused` or `Unavailable`.
+        """
+        key = self.key_for(suite, pin)
+        reply = self._request(f"messages/{suite.name}", start(key).poll_transmit())
+        if reply.status not in (200, 409):
+            raise self._failure(reply, f"it has {suite.name} off, or is not a Quath server")
+        try:
+            try:
+                result = start(key).run(lambda _: reply.body)
+            except NotAuthentic:
+                result = start(self._move(pin, suite)).run(lambda _: reply.body)
+        except (Malformed, NotAuthentic, UnrelatedAnswer) as error:
+            raise Unavailable(f"the answer from {self.url} is not the server's: {error}") from None
+        return Outcome(result, reply.seconds("Quath-Expires-In"))
+
+    def _move(self, pin: Pin, suite: Suite) -> PublicKey:
+        pin.key = self.current_key(suite, pin.fingerprint)
+        pin.fingerprint = pin.key.fingerprint
+        return pin.key
+
+    def _request(self, path: str, body: bytes | None, limit: int = MAX_MESSAGE_SIZE) -> Reply:
+        url = f"{self.url.rstrip('/')}/api/v1/{path}"
+        return self.wire.request(url, body, limit, self.deadline)
+
+    def _failure(self, reply: Reply, not_found: str) -> Unavailable:
+        # The body is unsigned, so none of its words reach a terminal or a log.
+        meaning = not_found if reply.status == 404 else _MEANINGS.get(reply.status)
+        message = f"{self.url} answered {reply.status}" + (f": {meaning}" if meaning else "")
+        return Unavailable(message, reply.status, reply.seconds("Retry-After") or 0)

@@ -1,0 +1,1 @@
+"""What a service needs in order to let devices in."""

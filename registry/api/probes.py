@@ -1,0 +1,45 @@
+"""Routes for operators' tools. They run without the console's middleware."""
+
+import hmac
+
+from django.conf import settings
+from django.http import HttpRequest, HttpResponse, JsonResponse
+from django.urls import path
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+
+from protocol.authorization import bearer_token
+from registry.api.replies import NO_STORE, problem
+from registry.monitoring import health, metrics
+
+_HEADERS = dict([NO_STORE])
+_OFF = problem(404, "Metrics are off. Set QUATH_METRICS_TOKEN to turn them on.")
+_REFUSED = problem(
+    401, "Send the metrics token as a bearer token.", ("WWW-Authenticate", 'Bearer realm="metrics"')
+)
+
+
+def healthz(request: HttpRequest) -> HttpResponse:
+    health.require_database()
+    return JsonResponse({"status": "ok"}, headers=_HEADERS)
+
+
+def readyz(request: HttpRequest) -> HttpResponse:
+    return JsonResponse(health.readiness(), headers=_HEADERS)
+
+
+def show_metrics(request: HttpRequest) -> HttpResponse:
+    if not settings.QUATH_METRICS_TOKEN:
+        return _OFF.as_response()
+    token = bearer_token(request.META.get("HTTP_AUTHORIZATION", "")) or ""
+    # WSGI hands over a header's bytes as Latin-1.
+    given = token.encode("latin-1", "replace")
+    if not hmac.compare_digest(given, settings.QUATH_METRICS_TOKEN.encode()):
+        return _REFUSED.as_response()
+    return HttpResponse(metrics.exposition(), CONTENT_TYPE_PLAIN_0_0_4, headers=_HEADERS)
+
+
+urlpatterns = [
+    path("healthz", healthz, name="healthz"),
+    path("readyz", readyz, name="readyz"),
+    path("metrics", show_metrics, name="metrics"),
+]

@@ -1,0 +1,1 @@
+"""Connections and hand-written SQL, whatever the tables."""

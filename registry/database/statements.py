@@ -1,0 +1,61 @@
+"""Hand-written SQL for the busiest paths, where the ORM would cost more than the cryptography."""
+
+import re
+import threading
+from typing import Any
+
+import psycopg
+from django.db import DEFAULT_DB_ALIAS, InterfaceError, OperationalError, connections
+from django.db.backends.base.base import BaseDatabaseWrapper
+
+from registry.database.prepared import run_prepared
+
+Row = tuple[Any, ...]
+
+
+_threads = threading.local()
+
+
+def thread_database() -> BaseDatabaseWrapper:
+    """`django.db.connection`, without the several lookups that each use of that costs."""
+    try:
+        database: BaseDatabaseWrapper = _threads.database
+    except AttributeError:
+        database = _threads.database = connections[DEFAULT_DB_ALIAS]
+    return database
+
+
+class Statement:
+    """SQL with `$1::type` parameters that both databases run, on the thread's Django connection."""
+
+    def __init__(self, sql: str) -> None:
+        self._sql = sql
+        self._sqlite_sql = re.sub(r"\$(\d+)::\w+", r"?\1", sql)
+
+    def read(self, *parameters: object) -> list[Row]:
+        """A connection that died while idle is replaced, unseen by the caller."""
+        try:
+            return self.run(*parameters)
+        except (InterfaceError, OperationalError):
+            database = thread_database()
+            if database.in_atomic_block or database.connection is None:
+                raise
+            database.close()
+            return self.run(*parameters)
+
+    def run(self, *parameters: object) -> list[Row]:
+        """For a statement that must not be tried twice."""
+        database = thread_database()
+        if database.connection is None:
+            database.ensure_connection()
+        raw = database.connection
+        rows: list[Row]
+        with database.wrap_database_errors:
+            if database.vendor == "sqlite":
+                rows = raw.execute(self._sqlite_sql, parameters).fetchall()
+            elif database.in_atomic_block:
+                # psycopg begins a transaction at its first statement, so it must see this one.
+                rows = psycopg.RawCursor(raw).execute(self._sql, parameters).fetchall()
+            else:
+                rows = run_prepared(raw, self._sql, parameters)
+        return rows

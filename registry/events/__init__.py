@@ -1,0 +1,1 @@
+"""Writing an event or a count: actions, actors and origins."""

@@ -1,0 +1,1 @@
+"""Small formats that people hand in or take away. None needs the database."""

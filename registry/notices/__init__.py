@@ -1,0 +1,1 @@
+"""Mail and webhooks, and the queue in which notices wait for them."""
