@@ -3,8 +3,8 @@
     with scratch_installation(database_url) as environment:  # Sets Django up in this process.
         seed(devices=100_000, tokens=1_000_000)
 
-Import Quath's models only inside that block. `environment` is for `quath` subprocesses. The seeded
-keys are random bytes of the right size, so these devices cannot stamp.
+Import Quath's models only inside that block. `environment` is for `quath` subprocesses. Keys and
+tokens follow from a device's number, so that load can fall on all of them without their being held.
 """
 
 import hashlib
@@ -16,17 +16,18 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import chain, islice
 from typing import Any
-from urllib.parse import urlsplit
-from uuid import UUID, uuid4
+from uuid import UUID
 
 import django
-import psycopg
 from django.db import connection, connections, transaction
 
 from protocol.keys import PrivateKey
+from protocol.permissions import NO_PERMISSIONS
+from protocol.server.check import token_hash
 from protocol.server.records import DAY
-from protocol.suites import DEFAULT_DEVICE_SUITE as SUITE
-from protocol.suites import SUITES
+from protocol.suites import DEFAULT_DEVICE_SUITE, SUITES, Suite
+from protocol.tokens import PROTOCOL_VERSION, Token
+from tests.support.environment import forget_installation, scratch_database
 
 Row = dict[str, Any]
 # Clear of the rows that the installation makes for itself.
@@ -35,63 +36,81 @@ _MODELS = ("Infusion pump", "Patient monitor", "Ventilator", "Ultrasound scanner
 
 
 @contextmanager
-def scratch_installation(database_url: str | None = None) -> Iterator[dict[str, str]]:
-    """On SQLite, or in a new database on the PostgreSQL server that is named. Once a process."""
+def scratch_environment(database_url: str | None) -> Iterator[dict[str, str]]:
+    """On SQLite, or in a new database on the PostgreSQL server that is named."""
+    forget_installation()
     with ExitStack() as stack:
-        for name in list(os.environ):
-            if name.startswith(("QUATH_", "DATABASE_URL", "REDIS_URL", "CELERY_")):
-                del os.environ[name]
-        os.environ["QUATH_HOME"] = stack.enter_context(tempfile.TemporaryDirectory(prefix="quath-"))
-        os.environ["DJANGO_SETTINGS_MODULE"] = "quath_site.settings"
+        home = stack.enter_context(tempfile.TemporaryDirectory(prefix="quath-"))
+        settings = {"QUATH_HOME": home, "DJANGO_SETTINGS_MODULE": "quath_site.settings"}
         if database_url:
-            os.environ["DATABASE_URL"] = stack.enter_context(scratch_database(database_url))
-        django.setup()
-        stack.callback(connections.close_all)
-        from registry.operations import installation
+            settings["DATABASE_URL"] = stack.enter_context(scratch_database(database_url))
+        yield os.environ | settings
 
-        installation.prepare()
-        yield dict(os.environ)
+
+def install(environment: dict[str, str]) -> None:
+    """Sets Django up, so once a process."""
+    os.environ.update(environment)
+    django.setup()
+    from registry.operations import installation
+
+    installation.prepare()
 
 
 @contextmanager
-def scratch_database(server_url: str) -> Iterator[str]:
-    name = f"quath_bench_{uuid4().hex}"
-    with psycopg.connect(server_url, autocommit=True) as server:
-        server.execute(f"CREATE DATABASE {name}")
-    try:
-        yield urlsplit(server_url)._replace(path=f"/{name}").geturl()
-    finally:
-        with psycopg.connect(server_url, autocommit=True) as server:
-            server.execute(f"DROP DATABASE {name} WITH (FORCE)")
+def scratch_installation(database_url: str | None = None) -> Iterator[dict[str, str]]:
+    with scratch_environment(database_url) as environment:
+        install(environment)
+        try:
+            yield environment
+        finally:
+            connections.close_all()
+
+
+def _derived(*labels: object) -> bytes:
+    return hashlib.sha3_256(repr(labels).encode()).digest()
 
 
 def device_id(number: int) -> UUID:
-    return UUID(bytes=hashlib.sha3_256(b"%d" % number).digest()[:16], version=4)
+    return UUID(bytes=_derived("id", number)[:16], version=4)
+
+
+def device_key(number: int, suite: Suite) -> PrivateKey:
+    return PrivateKey(suite, _derived("key", number))
+
+
+def seeded_token(number: int, protocol_time: int, suite: Suite, permissions: bytes) -> Token:
+    payload = _derived("token", number, protocol_time)
+    return Token(PROTOCOL_VERSION, suite.id, device_id(number), permissions, protocol_time, payload)
 
 
 def seed(
     devices: int,
     tokens: int = 0,
     *,
+    suite: Suite = DEFAULT_DEVICE_SUITE,
+    permissions: bytes = NO_PERMISSIONS,
     tokens_expire_in: float = 3600,
     columns: Callable[[int], Row] = lambda number: {},
 ) -> None:
     """Working devices with keys up to 85 days old. `columns` overrides a device's, by number."""
+    from registry import models
     from registry.events.actors import operator_actor
-    from registry.models import DEFAULT_GROUP, Client, Group, Identity, Key, Token
     from registry.operations import administrators
 
     key = PrivateKey.generate(SUITES["ml-dsa-87"]).public_key
-    owners = {
+    shared = {
         "registered_by_id": administrators.add_key_holder(operator_actor(), "seed", key).id.hex,
-        "group_id": Group.objects.get(name=DEFAULT_GROUP).id,
+        "group_id": models.Group.objects.get(name=models.DEFAULT_GROUP).id,
+        "suite": suite.id,
+        "protocol_time": -(-tokens // max(devices, 1)),
     }
     ids = [device_id(number).hex for number in range(devices)]
     with _roomy(), transaction.atomic():
-        _insert(Identity, ({"id": one} for one in ids))
-        _insert(Key, (_key(number, one) for number, one in enumerate(ids)))
-        _insert(Client, (_client(n, one) | owners | columns(n) for n, one in enumerate(ids)))
-        _insert(Token, _tokens(ids, tokens, time.time() + tokens_expire_in))
+        _insert(models.Identity, ({"id": one} for one in ids))
+        _insert(models.Key, (_key(number, one, suite) for number, one in enumerate(ids)))
+        _insert(models.Client, (_client(n, one) | shared | columns(n) for n, one in enumerate(ids)))
+        last_expiry = time.time() + tokens_expire_in
+        _insert(models.Token, _tokens(ids, tokens, suite, permissions, last_expiry))
     with connection.cursor() as cursor:
         postgresql = connection.vendor == "postgresql"
         cursor.execute("VACUUM ANALYZE" if postgresql else "PRAGMA wal_checkpoint(TRUNCATE)")
@@ -115,7 +134,7 @@ def _insert(model: Any, rows: Iterable[Row]) -> None:
     defaults = {
         field.column: field.get_db_prep_save(field.get_default(), connection)
         for field in model._meta.concrete_fields
-        if not field.primary_key or field.column in first
+        if field.column in first or not (field.primary_key or field.has_db_default())
     }
     values = (tuple((defaults | row).values()) for row in chain([first], rows))
     target = f"{model._meta.db_table} ({', '.join(defaults)})"
@@ -130,13 +149,14 @@ def _insert(model: Any, rows: Iterable[Row]) -> None:
             cursor.executemany(f"INSERT INTO {target} VALUES ({marks})", some)
 
 
-def _key(number: int, owner: str) -> Row:
+def _key(number: int, owner: str, suite: Suite) -> Row:
+    key = device_key(number, suite).public_key
     return {
         "id": _FIRST_KEY_ID + number,
-        "digest": random.randbytes(32),
-        "fingerprint": random.randbytes(32).hex(),
-        "suite": SUITE.id,
-        "raw": random.randbytes(SUITE.public_key_size),
+        "digest": hashlib.sha3_256(key.raw).digest(),
+        "fingerprint": key.fingerprint.hex(),
+        "suite": suite.id,
+        "raw": key.raw,
         "owner_id": owner,
         "origin": "cycle",
     }
@@ -151,7 +171,6 @@ def _client(number: int, client_id: str) -> Row:
         "model": model,
         "location": f"Ward {number % 40}",
         "key_id": _FIRST_KEY_ID + number,
-        "suite": SUITE.id,
         "key_origin": "cycle",
         "key_installed_at": now - random.uniform(0, 85 * DAY),
         "key_share": random.uniform(0.95, 1),
@@ -160,18 +179,20 @@ def _client(number: int, client_id: str) -> Row:
     }
 
 
-def _tokens(ids: list[str], count: int, last_expiry: float) -> Iterator[Row]:
+def _tokens(
+    ids: list[str], count: int, suite: Suite, permissions: bytes, last_expiry: float
+) -> Iterator[Row]:
     """Issued a millisecond apart, by each device in turn."""
     for number in range(count):
         protocol_time, device = divmod(number, len(ids))
         expires_at = last_expiry - (count - number) / 1000
         yield {
-            "token_hash": random.randbytes(SUITE.hash_size),
-            "preview_hash": random.randbytes(SUITE.hash_size),
+            "token_hash": token_hash(seeded_token(device, protocol_time, suite, permissions)),
+            "preview_hash": random.randbytes(suite.hash_size),
             "client_id": ids[device],
             "key_id": _FIRST_KEY_ID + device,
             "protocol_time": protocol_time,
-            "permissions": bytes(16),
+            "permissions": permissions,
             "epoch": 0,
             "issued_at": expires_at - 3600,
             "expires_at": expires_at,

@@ -1,41 +1,45 @@
 """Level 1 stamps and checks a second, from a whole `quath serve`: sweeps and sealing run too."""
 
 import json
-import os
+import multiprocessing
 import random
-import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from itertools import count
-from pathlib import Path
-from typing import Any
 
 import httpx
 
-from benchmarks import keyed_fleet as fleet
+from benchmarks import fleet
 from benchmarks.load import FORM, Case, Contender, basic, post
 from benchmarks.peer import SCOPE
-from benchmarks.processes import free_port, listening
+from benchmarks.processes import listening
 from protocol.chains import parse_chain
 from protocol.client import stamp_machine
 from protocol.errors import QuathError
-from protocol.keys import PrivateKey, PublicKey
+from protocol.keys import PublicKey
+from protocol.permissions import permissions_for
+from protocol.server.records import DAY
+from protocol.suites import SUITES
+from tests.support.environment import free_port
 
-_QUATH = [sys.executable, "-m", "quath_site"]
+SUITE = SUITES["ml-dsa-44"]
+CODE = "telemetry"
+PERMISSIONS = permissions_for(CODE)
+TOKENS_A_DEVICE = 10
 
 
 @contextmanager
 def contenders(database_url: str, devices: int, workers: int) -> Iterator[list[Contender]]:
-    with tempfile.TemporaryDirectory() as home:
-        inherited = {name: os.environ[name] for name in ("PATH", "HOME") if name in os.environ}
-        environment = inherited | {"QUATH_HOME": home, "DATABASE_URL": database_url}
-        caller = _install(environment, devices)
+    with fleet.scratch_environment(database_url) as environment:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            caller = pool.submit(_install, environment, devices).result()
         port = free_port()
-        serve = [*_QUATH, "serve", "--bind", f"127.0.0.1:{port}", "--workers", str(workers)]
+        options = "--bind", f"127.0.0.1:{port}", "--workers", str(workers)
+        serve = [sys.executable, "-m", "quath_site", "serve", *options]
         with listening(serve, environment, port) as server:
-            chain = httpx.get(f"http://127.0.0.1:{port}/api/v1/server-keys/{fleet.SUITE.name}")
+            chain = httpx.get(f"http://127.0.0.1:{port}/api/v1/server-keys/{SUITE.name}")
             stamps = _stamps(devices, parse_chain(chain.content)[-1].key)
             name = f"Quath, {devices:,} devices"
             yield [
@@ -46,42 +50,45 @@ def contenders(database_url: str, devices: int, workers: int) -> Iterator[list[C
 
 def _install(environment: dict[str, str], devices: int) -> str:
     """Returns the service's Authorization header."""
+    fleet.install(environment)
+    from registry.events.actors import operator_actor
+    from registry.models import Group
+    from registry.operations import permissions, policy, services
 
-    def quath(*arguments: str) -> Any:
-        return json.loads(subprocess.check_output([*_QUATH, *arguments], env=environment))
-
-    key_file = Path(environment["QUATH_HOME"], "factory.pub")
-    key_file.write_bytes(PrivateKey.generate(fleet.SUITE).public_key.raw)
-    options = ("--suite", fleet.SUITE.name, "--public-key", str(key_file))
-    administrator = quath("add_administrator", "factory", *options)
-    quath("add_permission", fleet.CODE, "--scope", SCOPE)
-    service = quath("add_service", "readings")
-    fleet.seed(environment["DATABASE_URL"], devices, administrator["id"])
-    return basic(service["client_id"], service["client_secret"])
+    actor, group = operator_actor(), Group.objects.get()
+    permissions.set_grant(actor, permissions.define(actor, CODE, [SCOPE]), group, True)
+    # A small fleet under this load stamps faster than any real one.
+    policy.set_policy(actor, group, {"stamps_per_minute": "100000"})
+    service, secret = services.add(actor, "readings")
+    tokens = devices * TOKENS_A_DEVICE
+    fleet.seed(devices, tokens, suite=SUITE, permissions=PERMISSIONS, tokens_expire_in=DAY)
+    return basic(str(service.id), secret)
 
 
 def _check(devices: int, caller: str) -> Case:
-    token = fleet.seeded_token(random.randrange(devices), random.randrange(fleet.TOKENS_A_DEVICE))
+    device, protocol_time = random.randrange(devices), random.randrange(TOKENS_A_DEVICE)
+    token = fleet.seeded_token(device, protocol_time, SUITE, PERMISSIONS)
+    subject = str(token.client_id)
 
     def is_right(body: bytes) -> bool:
-        claims = json.loads(body)
-        wanted = {"active": True, "sub": str(token.client_id), "scope": SCOPE}
-        return bool(claims.items() >= wanted.items())
+        wanted = {"active": True, "sub": subject, "scope": SCOPE}
+        return subject.encode() in body and json.loads(body).items() >= wanted.items()
 
-    return post("/api/v1/introspect", f"token={token.to_text()}".encode(), FORM, caller), is_right
+    form = f"token={token.to_text()}".encode()
+    return Case(post("/api/v1/introspect", form, FORM, caller), is_right)
 
 
 def _stamps(devices: int, server_key: PublicKey) -> Iterator[Case]:
     """Each device in turn, in an order that is not the table's."""
     order = random.sample(range(devices), devices)
-    for protocol_time in count(fleet.TOKENS_A_DEVICE):
-        for device in order:
-            yield _stamp(device, protocol_time, server_key)
+    for protocol_time in count(TOKENS_A_DEVICE):
+        for place, device in enumerate(order):
+            yield _stamp(device, protocol_time, server_key)._replace(sender=place)
 
 
 def _stamp(device: int, protocol_time: int, server_key: PublicKey) -> Case:
-    identity = fleet.device_id(device), fleet.device_key(device)
-    machine = stamp_machine(*identity, protocol_time, server_key, fleet.PERMISSIONS)
+    identity = fleet.device_id(device), fleet.device_key(device, SUITE)
+    machine = stamp_machine(*identity, protocol_time, server_key, PERMISSIONS)
 
     def is_right(body: bytes) -> bool:
         """The signature holds, and decapsulation gives the token that the server approved."""
@@ -91,5 +98,5 @@ def _stamp(device: int, protocol_time: int, server_key: PublicKey) -> Case:
         except QuathError:
             return False
 
-    path = f"/api/v1/messages/{fleet.SUITE.name}"
-    return post(path, machine.poll_transmit() or b"", "application/octet-stream"), is_right
+    path = f"/api/v1/messages/{SUITE.name}"
+    return Case(post(path, machine.poll_transmit() or b"", "application/octet-stream"), is_right)

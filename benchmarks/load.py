@@ -1,38 +1,44 @@
-"""A small HTTP load generator for loopback, light enough to share cores with the server.
+"""HTTP load on loopback, from wrk. Requests are made beforehand, and answers checked afterwards.
 
-It only sends and stores. Answers are checked afterwards, outside the timed part.
+wrk tells a script which thread an answer came to, but not which connection. With a thread for each
+connection, an answer is therefore held to its own request. That costs too much beside a check, so
+timed checks share one thread, where each answer must settle one of the requests then in flight.
 """
 
 import base64
-import re
-import selectors
-import socket
-import statistics
-import time
-from collections.abc import Callable, Sequence
+import json
+import signal
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.processes import Server
 
-_LENGTH = re.compile(rb"(?i)\r\ncontent-length: *(\d+)")
-_STALL_SECONDS = 60
-_WARM_UP = 300
 FORM = "application/x-www-form-urlencoded"
+_SCRIPT = Path(__file__).with_suffix(".lua")
+_LEAST_A_CONNECTION = 8
 
-#: A request, and the check of its answer's body.
-Case = tuple[bytes, Callable[[bytes], bool]]
+
+class Case(NamedTuple):
+    request: bytes
+    #: Judges the body of an answer.
+    is_right: Callable[[bytes], bool]
+    #: Cases of one sender must arrive in order.
+    sender: int | None = None
 
 
 class Load(NamedTuple):
-    workers: int = 2
-    connections: int = 16
-    seconds: float = 3
-    runs: int = 7
+    connections: int
+    seconds: float
+    turns: int
 
 
 class Contender(NamedTuple):
     name: str
-    #: "issue" or "check".
+    #: Only for "issue" do the timed runs have a thread for each connection.
     route: str
     server: Server
     make_case: Callable[[], Case]
@@ -43,6 +49,12 @@ class Rate(NamedTuple):
     median_ms: float
     p99_ms: float
     wrong: int
+
+
+class _Answer(NamedTuple):
+    at: float
+    status: int
+    body: bytes
 
 
 def post(path: str, body: bytes, content_type: str, authorization: str = "") -> bytes:
@@ -60,74 +72,100 @@ def basic(name: str, secret: str) -> str:
 def compare(contenders: Sequence[Contender], load: Load) -> list[Rate]:
     """Each one's median run. They take turns, so that a slow spell of the machine hits them alike.
 
-    Two untimed runs warm each one, and size its further runs to `load.seconds`.
+    Two untimed runs come first, with a thread for each connection, to catch answers that reach the
+    wrong one. They also warm each server, and size its further runs to `load.seconds`.
     """
-    counts = []
-    for contender in contenders:
-        rate = _run(contender, _WARM_UP, load)
-        rate = _run(contender, int(rate.per_second * load.seconds), load)
-        counts.append(int(rate.per_second * load.seconds))
-    rounds = [
-        [_run(contender, count, load) for contender, count in zip(contenders, counts, strict=True)]
-        for _ in range(load.runs)
-    ]
+
+    def turn(contender: Contender, last: Rate | None, threads: int) -> Rate:
+        count = int(last.per_second * load.seconds) if last else 0
+        count = max(count, _LEAST_A_CONNECTION * load.connections)
+        cases = [contender.make_case() for _ in range(count)]
+        return run(contender.server, cases, load.connections, threads)
+
+    rates: list[list[Rate]] = [[] for _ in contenders]
+    for number in range(2 + load.turns):
+        for contender, own in zip(contenders, rates, strict=True):
+            threads = load.connections if number < 2 or contender.route == "issue" else 1
+            own.append(turn(contender, own[-1] if own else None, threads))
     return [
-        sorted(rates)[len(rates) // 2]._replace(wrong=sum(rate.wrong for rate in rates))
-        for rates in zip(*rounds, strict=True)
+        sorted(own[2:])[load.turns // 2]._replace(wrong=sum(rate.wrong for rate in own))
+        for own in rates
     ]
 
 
-def _run(contender: Contender, count: int, load: Load) -> Rate:
-    cases = [contender.make_case() for _ in range(max(count, _WARM_UP))]
-    requests = [request for request, _ in cases]
-    with contender.server.awake():
-        answers, latencies, seconds = _send_all(contender.server.port, requests, load.connections)
-    right = sum(
-        answer.startswith(b"HTTP/1.1 200") and is_right(answer.partition(b"\r\n\r\n")[2])
-        for (_, is_right), answer in zip(cases, answers, strict=True)
-    )
-    centiles = statistics.quantiles(latencies, n=100)
-    return Rate(right / seconds, centiles[49] * 1000, centiles[98] * 1000, len(cases) - right)
+def run(server: Server, cases: Sequence[Case], connections: int, threads: int) -> Rate:
+    """Sends each case once. The rate is of right answers, while every thread has work."""
+    shares: list[list[Case]] = [[] for _ in range(threads)]
+    for number, case in enumerate(cases):
+        shares[(number if case.sender is None else case.sender) % threads].append(case)
+    if not all(shares):
+        raise ValueError("there are fewer senders than connections")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for thread, share in enumerate(shares):
+            with (folder / f"{thread}.requests").open("wb") as file:
+                file.writelines(b"%d\n%b" % (len(case.request), case.request) for case in share)
+        with server.awake():
+            latencies = _wrk(server.port, folder, connections, threads)
+        starts, answers = zip(
+            *(_read(folder / f"{thread}.answers") for thread in range(threads)), strict=True
+        )
+    right = [
+        answer.at
+        for share, own in zip(shares, answers, strict=True)
+        for answer in _right_answers(share, own, connections // threads)
+    ]
+    start, end = min(starts), min(own[-1].at for own in answers)
+    per_second = sum(at <= end for at in right) / (end - start)
+    return Rate(per_second, *latencies, len(cases) - len(right))
 
 
-def _send_all(
-    port: int, requests: Sequence[bytes], connections: int
-) -> tuple[list[bytes], list[float], float]:
-    answers, latencies = [b""] * len(requests), [0.0] * len(requests)
-    waiting = iter(range(len(requests)))
-    in_flight: dict[socket.socket, tuple[int, float]] = {}
-    sockets = [socket.create_connection(("127.0.0.1", port)) for _ in range(connections)]
+def _wrk(port: int, folder: Path, connections: int, threads: int) -> tuple[float, float]:
+    """The median and the 99th percentile, in milliseconds."""
+    options = f"--threads {threads} --connections {connections} --duration 120 --timeout 30"
+    command = ["wrk", *options.split(), "--script", str(_SCRIPT), f"http://127.0.0.1:{port}"]
+    with subprocess.Popen(
+        [*command, "--", str(folder)], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as wrk:
+        assert wrk.stdin and wrk.stdout  # noqa: S101
+        lines = wrk.stdout
 
-    def send_next(connection: socket.socket) -> None:
-        if (index := next(waiting, None)) is not None:
-            in_flight[connection] = index, time.perf_counter()
-            connection.sendall(requests[index])
+        def wait_until_all(state: str) -> None:
+            if len(list(islice((line for line in lines if line == state), threads))) < threads:
+                raise ConnectionError("the server dropped a connection, or stopped answering")
 
-    with selectors.DefaultSelector() as selector:
-        started = time.perf_counter()
-        for connection in sockets:
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            selector.register(connection, selectors.EVENT_READ, connection)
-            send_next(connection)
-        while in_flight:
-            if not (ready := selector.select(_STALL_SECONDS)):
-                raise TimeoutError("the server has stopped answering")
-            for key, _ in ready:
-                if not (data := key.data.recv(65536)):
-                    raise ConnectionError("the server closed a connection")
-                index, sent = in_flight[key.data]
-                answers[index] += data
-                if _is_whole(answers[index]):
-                    latencies[index] = time.perf_counter() - sent
-                    del in_flight[key.data]
-                    send_next(key.data)
-        seconds = time.perf_counter() - started
-    for connection in sockets:
-        connection.close()
-    return answers, latencies, seconds
+        try:
+            wait_until_all("ready\n")
+            wrk.stdin.close()
+            wait_until_all("finished\n")
+        finally:
+            wrk.send_signal(signal.SIGINT)
+        median, p99 = json.loads(lines.readlines()[-1])
+    return median / 1000, p99 / 1000
 
 
-def _is_whole(answer: bytes) -> bool:
-    end = answer.find(b"\r\n\r\n")
-    length = _LENGTH.search(answer, 0, end + 2) if end >= 0 else None
-    return length is not None and len(answer) >= end + 4 + int(length[1])
+def _read(path: Path) -> tuple[float, list[_Answer]]:
+    with path.open("rb") as file:
+        started, answers = float(file.readline()), []
+        while line := file.readline():
+            at, status, size = line.split()
+            answers.append(_Answer(float(at), int(status), file.read(int(size))))
+    return started, answers
+
+
+def _right_answers(
+    cases: list[Case], answers: list[_Answer], connections: int
+) -> Iterator[_Answer]:
+    unsent = iter(cases)
+    in_flight = list(islice(unsent, connections))
+    for answer in answers:
+        for place, case in enumerate(in_flight if answer.status == 200 else ()):
+            if case.is_right(answer.body):
+                del in_flight[place]
+                yield answer
+                break
+        else:
+            # Which request it failed is unknown, unless there is only one.
+            if connections == 1:
+                in_flight.clear()
+        in_flight += islice(unsent, 1)

@@ -4,7 +4,10 @@ import argparse
 import json
 import os
 import platform
+import shutil
 import sys
+from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -12,63 +15,93 @@ from typing import Any
 import psycopg
 
 from benchmarks import http_rates, peer, table2, wire
-from benchmarks.fleet import scratch_database
-from benchmarks.keyed_fleet import TOKENS_A_DEVICE
 from benchmarks.load import Contender, Load, compare
 
-Rows = list[dict[str, Any]]
+Row = dict[str, Any]
+Rows = list[Row]
 PARTS = ("memory", "wire", "http")
-AGAINST_PEER = {"issue": 3, "check": 15}
+#: Each route of Quath's, and the peer's that it is compared with.
+PEER_ROUTES = {"issue": "issue", "check": "check"}
+#: By route and connections.
+AGAINST_PEER = {("issue", 16): 2.5, ("issue", 64): 2.5, ("check", 16): 9, ("check", 64): 20}
 AGAINST_A_TENTH = 0.8
 
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser("scripts/bench", description=__doc__)
-    add, load = parser.add_argument, Load()
+    add = parser.add_argument
     add("--only", choices=PARTS, action="append", help="default: all that can run")
     add("--runs", type=int, default=1000, help="of each step in memory")
     add("--plot", type=Path, default=Path("build/bytes.svg"), help="default: %(default)s")
-    add("--database-url", help="a PostgreSQL server to make scratch databases on, for `http`")
-    add("--devices", type=int, default=100_000, help="in the large fleet; the small has a tenth")
-    add("--workers", type=int, default=load.workers)
-    add("--connections", type=int, default=load.connections)
-    add("--seconds", type=float, default=load.seconds, help="of each timed run")
+    add = parser.add_argument_group("over HTTP").add_argument
+    add("--database-url", help="a PostgreSQL server to make scratch databases on")
+    add("--short", action="store_true", help="only http: no large fleet, one set-up of the peer")
+    add("--route", choices=PEER_ROUTES, action="append", help="default: all")
+    add("--connections", type=int, action="append", help="default: 16 and 64")
+    add("--devices", type=int, default=10_000, help="the large fleet has ten times as many")
+    add("--turns", type=int, help="timed runs of each server; default: 7, or 3 if short")
+    add("--seconds", type=float, default=3, help="of each timed run, roughly")
+    add("--workers", type=int, default=2)
     arguments = parser.parse_args()
+    if arguments.short:
+        arguments.only = ["http"]
     if "http" in (arguments.only or ()) and not arguments.database_url:
         parser.error("the http part needs --database-url")
+    if arguments.database_url and not shutil.which("wrk"):
+        parser.error("the http part needs wrk on the PATH")
     return arguments
 
 
-def _over_http(server_url: str, devices: int, load: Load) -> tuple[Rows, Rows]:
+def _over_http(options: argparse.Namespace) -> tuple[Rows, Rows]:
+    url, devices, workers = options.database_url, options.devices, options.workers
+    routes = options.route or list(PEER_ROUTES)
+    tokens = devices * http_rates.TOKENS_A_DEVICE
     sides = {
-        "peer": (peer.contenders, devices // 10 * TOKENS_A_DEVICE),
-        "small": (http_rates.contenders, devices // 10),
-        "large": (http_rates.contenders, devices),
+        "peer": peer.contenders(url, tokens, workers, every_set_up=not options.short),
+        "small": http_rates.contenders(url, devices, workers),
     }
+    if not options.short:
+        sides["large"] = http_rates.contenders(url, devices * 10, workers)
+    rates, ratios = [], []
     with ExitStack() as stack:
         entered: list[tuple[str, Contender]] = []
-        for side, (start, size) in sides.items():
-            url = stack.enter_context(scratch_database(server_url))
-            entered += [(side, one) for one in stack.enter_context(start(url, size, load.workers))]
-        for _, contender in entered:
-            contender.server.pause()
+        for side, starting in sides.items():
+            wanted = [PEER_ROUTES[route] for route in routes] if side == "peer" else routes
+            started = stack.enter_context(starting)
+            entered += [(side, one) for one in started if one.route in wanted]
+            for contender in started:
+                contender.server.pause()
         # Or seeding would leave PostgreSQL writing during the first turns.
-        with psycopg.connect(server_url, autocommit=True) as connection:
+        with psycopg.connect(url, autocommit=True) as connection:
             connection.execute("CHECKPOINT")
-        measured = compare([contender for _, contender in entered], load)
-
-    rates, best = [], dict[tuple[str, str], float]()
-    for (side, contender), rate in zip(entered, measured, strict=True):
-        figures = {name: round(value, 1) for name, value in rate._asdict().items()}
-        rates.append({"server": contender.name, "route": contender.route} | figures)
-        best[side, contender.route] = max(best.get((side, contender.route), 0), rate.per_second)
-    ratios = []
-    for route, target in AGAINST_PEER.items():
-        for side, base, wanted in (("small", "peer", target), ("large", "small", AGAINST_A_TENTH)):
-            ratio = round(best[side, route] / best[base, route], 2)
-            row = {"route": route, "of": side, "to": base, "ratio": ratio, "target": wanted}
-            ratios.append(row | {"within_target": ratio >= wanted})
+        for connections in options.connections or (16, 64):
+            load = Load(connections, options.seconds, options.turns or (3 if options.short else 7))
+            best: dict[tuple[str, str], float] = defaultdict(float)
+            measured = compare([contender for _, contender in entered], load)
+            for (side, one), rate in zip(entered, measured, strict=True):
+                row = {"server": one.name, "route": one.route, "connections": connections}
+                rates.append(row | {name: round(x, 1) for name, x in rate._asdict().items()})
+                best[side, one.route] = max(best[side, one.route], rate.per_second)
+            ratios += [row for route in routes for row in _ratios(best, route, connections)]
     return rates, ratios
+
+
+def _ratios(best: dict[tuple[str, str], float], route: str, connections: int) -> Iterator[Row]:
+    for side, base, target in (
+        ("small", ("peer", PEER_ROUTES[route]), AGAINST_PEER.get((route, connections))),
+        ("large", ("small", route), AGAINST_A_TENTH),
+    ):
+        if (side, route) in best and best[base]:
+            ratio = best[side, route] / best[base]
+            yield {
+                "route": route,
+                "connections": connections,
+                "of": side,
+                "to": base[0],
+                "ratio": round(ratio, 2),
+                "target": target,
+                "within_target": target and ratio >= target,
+            }
 
 
 def _print_table(title: str, rows: Rows) -> None:
@@ -99,11 +132,12 @@ def main() -> None:
     if "http" in parts and not arguments.database_url:
         print("\nNothing was measured over HTTP: that needs --database-url.", file=sys.stderr)
     elif "http" in parts:
-        load = Load(arguments.workers, arguments.connections, arguments.seconds)
-        rates, ratios = _over_http(arguments.database_url, arguments.devices, load)
+        rates, ratios = _over_http(arguments)
         report("http", "Over HTTP, on PostgreSQL", rates)
         report("ratios", "Ratios", ratios)
     print(json.dumps(results))
+    if any(row["wrong"] for row in results.get("http", ())):
+        sys.exit("Some answers were wrong.")
 
 
 if __name__ == "__main__":

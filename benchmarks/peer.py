@@ -11,11 +11,11 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 
 from benchmarks.load import FORM, Case, Contender, basic, post
-from benchmarks.processes import free_port, listening
+from benchmarks.processes import listening
+from tests.support.environment import free_port, scratch_database
 
 CLIENT_ID, CLIENT_SECRET, SCOPE = "bench", "s" * 64, "readings:write"
 _APPLICATION = "benchmarks.peer_site:application"
-THREAD_COUNTS = (1, 4)
 
 
 def seeded_token(number: int) -> str:
@@ -24,16 +24,21 @@ def seeded_token(number: int) -> str:
 
 
 @contextmanager
-def contenders(database_url: str, tokens: int, workers: int) -> Iterator[list[Contender]]:
-    """The peer in each set-up that might be its fastest."""
-    environment = os.environ | {"DATABASE_URL": database_url}
-    environment.pop("DJANGO_SETTINGS_MODULE", None)
-    seed = [sys.executable, "-m", "benchmarks.peer_site", str(tokens)]
-    subprocess.run(seed, env=environment, check=True)
-    callers = {"Basic": basic(CLIENT_ID, CLIENT_SECRET), "Bearer": f"Bearer {seeded_token(0)}"}
+def contenders(
+    database_url: str, tokens: int, workers: int, every_set_up: bool
+) -> Iterator[list[Contender]]:
+    """The peer in each set-up that might be its fastest, or in the one that usually is."""
+    callers = {"Basic": basic(CLIENT_ID, CLIENT_SECRET)}
+    if every_set_up:
+        callers["Bearer"] = f"Bearer {seeded_token(0)}"
     found = []
     with ExitStack() as stack:
-        for threads in THREAD_COUNTS:
+        url = stack.enter_context(scratch_database(database_url))
+        environment = os.environ | {"DATABASE_URL": url}
+        environment.pop("DJANGO_SETTINGS_MODULE", None)
+        seed = [sys.executable, "-m", "benchmarks.peer_site", str(tokens)]
+        subprocess.run(seed, env=environment, check=True)
+        for threads in (1, 4) if every_set_up else (1,):
             port, name = free_port(), f"peer, threads={threads}"
             options = f"--interface wsgi --http 1 --no-ws --log-level error --port {port}"
             options += f" --workers {workers} --blocking-threads {threads}"
@@ -52,7 +57,7 @@ def _grant(caller: str) -> Case:
         grant = json.loads(body)
         return bool(grant["access_token"]) and grant["scope"] == SCOPE
 
-    return post("/token/", b"grant_type=client_credentials", FORM, caller), is_right
+    return Case(post("/token/", b"grant_type=client_credentials", FORM, caller), is_right)
 
 
 def _check(caller: str, tokens: int) -> Case:
@@ -61,4 +66,4 @@ def _check(caller: str, tokens: int) -> Case:
         return claims["active"] is True and claims["scope"] == SCOPE
 
     form = f"token={seeded_token(random.randint(1, tokens))}".encode()
-    return post("/introspect/", form, FORM, caller), is_right
+    return Case(post("/introspect/", form, FORM, caller), is_right)

@@ -21,13 +21,14 @@ from typing import Any
 import django
 
 from benchmarks import fleet
-from benchmarks.processes import free_port, listening
+from benchmarks.processes import listening
 from protocol.device import Device
 from protocol.errors import QuathError
 from protocol.keys import PrivateKey
 from protocol.server.records import DAY
 from protocol.suites import DEFAULT_DEVICE_SUITE
 from registry.keys.signers import Signer
+from tests.support.environment import free_port
 
 TARGET_SECONDS = 60
 TARGET_MEGABYTES = 200
