@@ -14,6 +14,7 @@ from registry.events.actors import Actor, Kind
 from registry.events.writing import Subject, record, subject_of
 from registry.models import Administrator, Identity, Key
 from registry.models.accounts import Invitation
+from registry.operations.edits import Seen, require_unchanged
 from registry.roles import Capability, Role
 from registry.text import clean_reason, clean_text
 
@@ -90,12 +91,19 @@ def add_key_holder(actor: Actor, name: str, key: PublicKey) -> Administrator:
     return administrator
 
 
-def set_role(actor: Actor, administrator: Administrator, role: str, reason: str = "") -> None:
+def set_role(
+    actor: Actor,
+    administrator: Administrator,
+    role: str,
+    reason: str = "",
+    seen: Seen | None = None,
+) -> None:
     with changing_people():
         _begin(actor, administrator)
         before, role = administrator.role, clean_role(role)
         if role == before:
             return
+        require_unchanged(seen, {"role": before})
         if administrator.holds_own_key:
             raise OperationError("An administrator who holds their own key is always a Registrar.")
         _require_another_owner(administrator)

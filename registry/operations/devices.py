@@ -21,7 +21,9 @@ from registry.events.actors import Actor
 from registry.events.writing import record, subject_of
 from registry.keys.suites import require_enabled
 from registry.models import Client, Group, Token
+from registry.operations.edits import Seen, require_unchanged
 from registry.operations.enrolment import clean_description
+from registry.operations.policy import find_group
 from registry.roles import Capability
 from registry.store.changes import Description
 from registry.store.reads import read_client
@@ -85,18 +87,27 @@ def clear_clone_flag(actor: Actor, client_id: UUID, reason: str) -> bool:
         return _change(actor, client, Action.CLIENT_CLEAR_CLONE, reason, clone_suspected_at=None)
 
 
-def edit(actor: Actor, client_id: UUID, description: Description, reason: str) -> bool:
-    description = clean_description(description)
+def edit(
+    actor: Actor, client_id: UUID, description: Description, reason: str, seen: Seen | None = None
+) -> bool:
+    """With `seen`, only the fields that it names are saved, and only if they are still as seen."""
+    fields: dict[str, object] = clean_description(description)._asdict()
+    if seen is not None:
+        fields = {name: fields[name] for name in seen}
     with _held(actor, client_id) as client:
-        group = Group.objects.filter(name=description.group).first()
-        if group is None:
-            raise OperationError(f"There is no group named {description.group!r}.", "group")
+        require_unchanged(seen, {name: getattr(client, name) for name in fields})
+        if "group" in fields:
+            fields["group"] = find_group(str(fields["group"]))
         try:
-            fields = description._asdict() | {"group": group}
             return _change(actor, client, Action.CLIENT_EDIT, reason, **fields)
         except IntegrityError:
             message = f"Another device already has the serial {description.serial!r}."
             raise OperationError(message, "serial") from None
+
+
+def move(actor: Actor, client_id: UUID, reason: str, group: Group) -> bool:
+    with _held(actor, client_id) as client:
+        return _change(actor, client, Action.CLIENT_EDIT, reason, group=find_group(group.name))
 
 
 def revoke_tokens(actor: Actor, client_id: UUID, reason: str, token_id: int | None = None) -> bool:

@@ -1,7 +1,7 @@
 """Permission codes, and who may ask for them. A change reaches live tokens at their next check."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from django.db import transaction
 from django.db.models import F
@@ -12,6 +12,7 @@ from registry.events.actions import Action
 from registry.events.actors import Actor
 from registry.events.writing import record, subject_of
 from registry.models import Client, Group, Permission
+from registry.operations.edits import Seen, require_unchanged
 from registry.roles import Capability
 from registry.text import clean_reason
 
@@ -20,8 +21,10 @@ MAX_SCOPES_TEXT = 2000
 _CODE = re.compile(r"[!-~]([ -~]{0,13}[!-~])?")
 
 
-def define(actor: Actor, code: str, scopes: Iterable[str], reason: str = "") -> Permission:
-    """Make the code, or replace its scopes."""
+def define(
+    actor: Actor, code: str, scopes: Iterable[str], reason: str = "", seen: Seen | None = None
+) -> Permission:
+    """Make the code, or replace its scopes. One that does not exist is seen with no scopes."""
     actor.require(Capability.MANAGE_POLICY)
     if not _CODE.fullmatch(code):
         raise OperationError("A code has 1 to 15 printable ASCII characters.", "code")
@@ -29,6 +32,7 @@ def define(actor: Actor, code: str, scopes: Iterable[str], reason: str = "") -> 
     with transaction.atomic():
         _hold(code)
         permission, created = Permission.objects.get_or_create({"scopes": text}, code=code)
+        require_unchanged(seen, {"scopes": "" if created else permission.scopes})
         before = None if created else {"scopes": permission.scopes.split()}
         if created or permission.scopes != text:
             permission.scopes = text
@@ -58,6 +62,24 @@ def set_grant(
         action = Action.PERMISSION_GRANT if granted else Action.PERMISSION_WITHDRAW
         record(action, actor, subject_of(holder), details, reason=clean_reason(reason))
     return True
+
+
+def edit(
+    actor: Actor,
+    code: str,
+    scopes: Iterable[str],
+    grants: Mapping[Group, bool],
+    reason: str,
+    seen: Seen,
+) -> Permission:
+    """All of it or none. The scopes are saved only if `seen` names them."""
+    with transaction.atomic():
+        if "scopes" in seen:
+            define(actor, code, scopes, reason, seen)
+        permission = Permission.objects.get(code=code)
+        for group, granted in grants.items():
+            set_grant(actor, permission, group, granted, reason)
+    return permission
 
 
 def _hold(code: str) -> None:

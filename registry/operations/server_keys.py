@@ -31,13 +31,18 @@ def create_missing(actor: Actor) -> None:
                 record(Action.SERVER_CREATE_KEY, actor, SERVER, {"after": after})
 
 
-def rotate(actor: Actor, reason: str = "") -> list[PublicKey]:
-    """A new key for every suite that has one, endorsed by the old, whose private half is erased."""
+def rotate(actor: Actor, reason: str = "", newest_seen: int | None = None) -> list[PublicKey]:
+    """A new key for every suite that has one, endorsed by the old, whose private half is erased.
+
+    It is refused if a key is newer than the `ServerKey` whose ID is `newest_seen`.
+    """
     actor.require(Capability.MANAGE_KEYS)
     reason = clean_reason(reason)
     # Signed before the write begins, since SLH-DSA would hold SQLite's lock for seconds.
     steps = []
     for old in ServerKey.objects.select_related("key").filter(current=True).order_by("suite"):
+        if newest_seen is not None and old.id > newest_seen:
+            raise OperationError(_RACE)
         suite = SUITES_BY_ID[old.suite]
         new = PrivateKey.generate(suite)
         try:

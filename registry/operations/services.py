@@ -31,18 +31,30 @@ def add(actor: Actor, name: str) -> tuple[Service, str]:
 
 
 def rotate_secret(actor: Actor, service: Service, overlap: timedelta, reason: str) -> str:
-    """The new secret. The present one works for `overlap` more, and any older one stops now."""
+    """The new secret. The present one works for `overlap` more, and any older one stops now.
+
+    It is refused if there has been a rotation that `service` does not know of: a second one,
+    such as from a reload, would cut off the secret that is still in use.
+    """
     actor.require(Capability.MANAGE_POLICY)
     secret, until = _new_secret(), timezone.now() + overlap
+    as_seen = Service.objects.filter(
+        id=service.id, old_secret_expires_at=service.old_secret_expires_at
+    )
     with transaction.atomic():
-        Service.objects.filter(id=service.id).update(
+        if not as_seen.update(
             old_secret_hash=F("secret_hash"),
             old_secret_expires_at=until,
             secret_hash=hash_service_secret(secret),
-        )
+        ):
+            raise OperationError(
+                "The secret has been replaced since this form was opened, and is not shown again. "
+                "To replace it once more, start from Services."
+            )
         details = {"old_secret_expires_at": until.isoformat()}
         action = Action.SERVICE_ROTATE_SECRET
         record(action, actor, subject_of(service), details, reason=clean_reason(reason))
+    service.old_secret_expires_at = until
     return secret
 
 

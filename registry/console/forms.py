@@ -1,0 +1,71 @@
+"""What the console's forms share. The operations behind them hold the rules."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from django import forms
+
+from registry.errors import NotAllowed, OperationError
+from registry.text import MAX_REASON, clean_reason
+
+T = TypeVar("T")
+
+
+def show_error(form: forms.BaseForm, error: OperationError, field: str | None = None) -> None:
+    if isinstance(error, NotAllowed):
+        raise error
+    field = field or error.field
+    form.add_error(field if field in form.fields else None, str(error))
+
+
+def attempt(form: forms.BaseForm, act: Callable[[], T]) -> T | None:
+    """What `act` returns. None if the form is invalid, or now shows an operation's refusal."""
+    try:
+        return act() if form.is_valid() else None
+    except OperationError as error:
+        show_error(form, error)
+        return None
+
+
+def checked(rule: Callable[..., T], *arguments: object) -> T:
+    """An operation's rule, for a field's `clean` method."""
+    try:
+        return rule(*arguments)
+    except OperationError as error:
+        raise forms.ValidationError(str(error)) from None
+
+
+class ReasonField(forms.CharField):
+    default_error_messages = {"required": "Give a reason."}
+
+    def __init__(self, required: bool = True) -> None:
+        text = "It goes in the audit trail, with your name. Leave out patients' details."
+        super().__init__(max_length=MAX_REASON, required=required, help_text=text)
+
+    def clean(self, value: Any) -> str:
+        return checked(clean_reason, super().clean(value))
+
+
+class ReasonForm(forms.Form):
+    reason = ReasonField()
+
+
+class EditForm(forms.ModelForm):
+    """Carries the values that it first showed, so that only what its user changed is saved."""
+
+    reason = ReasonField(required=False)
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        #: Validation writes to `instance`.
+        self.original = copy.copy(self.instance)
+        self.fields["reason"] = self.fields.pop("reason")
+        for name, field in self.fields.items():
+            field.show_hidden_initial = name != "reason"
+
+    @property
+    def seen(self) -> dict[str, str]:
+        """The fields that were changed, each with its value before. An operation checks those."""
+        names = (name for name in self.changed_data if self.fields[name].show_hidden_initial)
+        return {name: self.data.get(self.add_initial_prefix(name), "") for name in names}
