@@ -26,7 +26,6 @@ from protocol.client import stamp_machine
 from protocol.credentials import Credential
 from protocol.host.timing import Deadline
 from protocol.suites import DEFAULT_ADMINISTRATOR_SUITE
-from registry.keys.signers import Signer
 
 TARGET_DEVICES, TARGET_SECONDS = 1000, 15
 
@@ -71,6 +70,7 @@ class Stamper:
 def measure(environment: dict[str, str], devices: int) -> dict[str, Any]:
     from registry.bulk import delivery
     from registry.events.actors import operator_actor
+    from registry.keys.signers import Signer
     from registry.models import Client, Group
     from registry.models.batches import Batch
     from registry.operations import administrators, batches, enrolment

@@ -27,7 +27,6 @@ from protocol.errors import QuathError
 from protocol.keys import PrivateKey
 from protocol.server.records import DAY
 from protocol.suites import DEFAULT_DEVICE_SUITE
-from registry.keys.signers import Signer
 from tests.support.environment import free_port
 
 TARGET_SECONDS = 60
@@ -99,6 +98,7 @@ def _measure(name: str, device: Device) -> dict[str, Any]:
 
 def _credential() -> str:
     from registry.events.actors import operator_actor
+    from registry.keys.signers import Signer
     from registry.models import Group
     from registry.operations import administrators, channels, enrolment, policy
     from registry.store.changes import Description
