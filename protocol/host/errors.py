@@ -28,5 +28,13 @@ class Unavailable(DeviceError):
         self.retry_after = retry_after
 
 
+class Dropped(Unavailable):
+    """The connection closed before the answer. A server may do that to one that was `kept` idle."""
+
+    def __init__(self, message: str, *, kept: bool = False) -> None:
+        super().__init__(message)
+        self.kept = kept
+
+
 class InsecureTransport(DeviceError):
     """A token or a secret was about to cross a network without TLS."""

@@ -53,7 +53,7 @@ class Remote:
             chain = parse_chain(reply.body)
             return verify_chain(chain, fingerprint or chain[0].key.fingerprint, suite)
         except (Malformed, NotAuthentic) as error:
-            raise Unavailable(f"{self.url} did not prove to be the server: {error}") from None
+            raise reply.failure(self.url, f"it did not prove to be the server: {error}") from None
 
     def key_for(self, suite: Suite, pin: Pin) -> PublicKey:
         return pin.key or self._move(pin, suite)
@@ -75,7 +75,7 @@ class Remote:
             except NotAuthentic:
                 result = start(self._move(pin, suite)).run(lambda _: reply.body)
         except (Malformed, NotAuthentic, UnrelatedAnswer) as error:
-            raise Unavailable(f"the answer from {self.url} is not the server's: {error}") from None
+            raise reply.failure(self.url, f"the answer is not the server's: {error}") from None
         return Outcome(result, reply.seconds("Quath-Expires-In"))
 
     def _move(self, pin: Pin, suite: Suite) -> PublicKey:
@@ -90,5 +90,4 @@ class Remote:
     def _failure(self, reply: Reply, not_found: str) -> Unavailable:
         # The body is unsigned, so none of its words reach a terminal or a log.
         meaning = not_found if reply.status == 404 else _MEANINGS.get(reply.status)
-        message = f"{self.url} answered {reply.status}" + (f": {meaning}" if meaning else "")
-        return Unavailable(message, reply.status, reply.seconds("Retry-After") or 0)
+        return reply.failure(self.url, meaning)

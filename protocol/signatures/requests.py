@@ -19,6 +19,7 @@ MAX_AGE_ERROR = 60
 MAX_TARGET_SIZE = 16 * 1024
 
 _MUTUAL = "mutual"
+_SCHEMES = {"http": "http", "https": "https", "ws": "http", "wss": "https"}
 _KEY_ID = re.compile(r"[\w-]{42}[AEIMQUYcgkosw048]", re.ASCII)
 _NONCE = re.compile(r"([0-9]{1,15})\.[\w-]{16,64}", re.ASCII)
 _METHOD = re.compile(r"[\w!#$%&'*+.^`|~-]{1,64}", re.ASCII)
@@ -141,7 +142,7 @@ def _authority_and_target(url: str) -> tuple[str, str]:
         parts = urlsplit(url)
     except ValueError:
         parts = None
-    if not parts or parts.scheme not in ("http", "https") or not url.isprintable():
+    if not parts or parts.scheme not in _SCHEMES or not url.isprintable():
         raise Malformed("a URL to sign looks like https://host[:port]/path")
-    authority = normal_authority(f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}")
+    authority = normal_authority(f"{_SCHEMES[parts.scheme]}://{parts.netloc.rpartition('@')[2]}")
     return authority, (parts.path or "/") + (f"?{parts.query}" if parts.query else "")

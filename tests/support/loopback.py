@@ -20,7 +20,7 @@ def serving(handle, tls=None):
         def do_GET(self):
             handle(self, self.rfile.read(int(self.headers.get("Content-Length") or 0)))
 
-        do_POST = do_PUT = do_GET
+        do_CONNECT = do_POST = do_PUT = do_GET
 
         def reply(self, status, body=b"", headers=()):
             self.send_response(status)
@@ -61,16 +61,16 @@ def listening(memory_server, tls=None):
 
 
 def self_signed(folder, valid_in_days=0):
-    """The paths of a certificate for 127.0.0.1 and of its key."""
+    """The paths of a certificate for 127.0.0.1 and quath.test, and of its key."""
     key = ec.generate_private_key(ec.SECP256R1())
     name = x509.Name.from_rfc4514_string("CN=test")
     start = datetime.datetime.now(datetime.UTC) + datetime.timedelta(valid_in_days, -3600)
-    address = x509.IPAddress(ipaddress.ip_address("127.0.0.1"))
+    names = [x509.IPAddress(ipaddress.ip_address("127.0.0.1")), x509.DNSName("quath.test")]
     certificate = (
         x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number())
         .not_valid_before(start)
         .not_valid_after(start + datetime.timedelta(1))
-        .add_extension(x509.SubjectAlternativeName([address]), critical=False)
+        .add_extension(x509.SubjectAlternativeName(names), critical=False)
         .sign(key, hashes.SHA256())
     )
     pem, pkcs8 = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
