@@ -8,8 +8,9 @@ from uuid import UUID
 from protocol.errors import Malformed
 from protocol.machine import Machine
 from protocol.permissions import code_in
-from protocol.server.records import Scopes, State
+from protocol.server.records import Scopes
 from protocol.server.scopes import scopes_of
+from protocol.server.standing import RULES
 from protocol.server.store import FindToken, TokenStore, Work
 from protocol.suites import suite_by_id
 from protocol.tokens import Token
@@ -66,9 +67,8 @@ def _steps(now: float) -> Generator[Work[Any] | None, Any, Verdict]:
     facts = yield from FindToken(digest, code_in(token.permissions))
     if facts is None:
         return Verdict(Status.UNKNOWN)
-    if facts.revoked or facts.epoch != facts.client_epoch or facts.client_state != State.ACTIVE:
-        return Verdict(Status.REVOKED, token.client_id)
-    if now >= facts.expires_at:
-        return Verdict(Status.EXPIRED, token.client_id)
+    if not RULES.live(facts, now):
+        status = Status.EXPIRED if RULES.unrevoked(facts) else Status.REVOKED
+        return Verdict(status, token.client_id)
     scopes = yield from scopes_of(token, facts.code_scopes)
     return Verdict(Status.ACTIVE, token.client_id, scopes or (), facts.issued_at, facts.expires_at)

@@ -39,6 +39,7 @@ class Policy:
     cycle_grace: int | None = 365 * DAY
     claim_window: int | None = 30 * DAY
     stamps_per_minute: int = 60
+    cycles_per_day: int = 100
 
 
 class ClientRecord(NamedTuple):
@@ -68,6 +69,9 @@ class ClientRecord(NamedTuple):
     #: Raised by every change. A commit succeeds only on the version that was read.
     version: int = 0
     policy: Policy = Policy()
+    #: A store that does not keep these two sets no limit on cycles.
+    cycle_day: int = 0
+    cycles_in_day: int = 0
 
 
 class TokenRecord(NamedTuple):

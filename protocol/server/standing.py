@@ -1,10 +1,72 @@
-"""How a key ages, and what its device may do meanwhile."""
+"""How a key ages, what its device may do meanwhile, and how long its tokens are good."""
+
+from typing import Any, Generic, TypeVar
 
 from protocol.keys import PublicKey
 from protocol.refusals import Reason
+from protocol.server.logic import PLAIN, Logic, Number
 from protocol.server.records import MAX_PROTOCOL_TIME, ClientRecord, Origin, State
 
 MAX_SPREAD = 0.05
+#: Stands for "never", so that in SQL no condition is NULL and each can be negated.
+FOR_EVER = 1e15
+
+Truth = TypeVar("Truth", bound=Any)
+
+
+class Rules(Generic[Number, Truth]):
+    """`client` has the fields of a `ClientRecord`, and `token` those of `TokenFacts`."""
+
+    def __init__(self, logic: Logic[Number, Truth]) -> None:
+        self._logic = logic
+
+    def expiry(self, client: Any) -> Number:
+        moment: Number = client.key_installed_at + client.policy.key_lifetime * client.key_share
+        return moment
+
+    def lapse(self, client: Any) -> Number:
+        """When the key lapses, if nobody reprieves it."""
+        logic: Logic[Any, Truth] = self._logic
+        grace_ends = self.expiry(client) + logic.or_else(client.policy.cycle_grace, FOR_EVER)
+        window_ends = client.key_installed_at + logic.or_else(client.policy.claim_window, FOR_EVER)
+        moment: Number = logic.choose(
+            client.claimed, grace_ends, logic.least(grace_ends, window_ends)
+        )
+        return moment
+
+    def outlived(self, client: Any, now: float) -> Truth:
+        """Past its lifetime."""
+        return self._logic.at_most(self.expiry(client), now)
+
+    def expired(self, client: Any, now: float) -> Truth:
+        """Too old to stamp. A key that nobody claims gets there within its lifetime."""
+        truth: Truth = self.outlived(client, now) | self._overdue(client, now)
+        return truth
+
+    def lapsed(self, client: Any, now: float) -> Truth:
+        """Too old to cycle."""
+        reprieve_ends = self._logic.or_else(client.reprieved_until, 0.0)
+        truth: Truth = self._overdue(client, now) & self._logic.at_most(reprieve_ends, now)
+        return truth
+
+    def unrevoked(self, token: Any) -> Truth:
+        logic = self._logic
+        truth: Truth = (
+            logic.negate(token.revoked)
+            & logic.same(token.epoch, token.client_epoch)
+            & logic.same(token.client_state, State.ACTIVE.value)
+        )
+        return truth
+
+    def live(self, token: Any, now: float) -> Truth:
+        truth: Truth = self.unrevoked(token) & self._logic.less(now, token.expires_at)
+        return truth
+
+    def _overdue(self, client: Any, now: float) -> Truth:
+        return self._logic.less(self.lapse(client), now)
+
+
+RULES = Rules(PLAIN)
 
 
 def key_share(key: PublicKey) -> float:
@@ -12,27 +74,13 @@ def key_share(key: PublicKey) -> float:
     return 1 - MAX_SPREAD * int.from_bytes(key.raw[:4]) / 2**32
 
 
-def expires_at(client: ClientRecord) -> float:
-    return client.key_installed_at + client.policy.key_lifetime * client.key_share
-
-
-def is_overdue(client: ClientRecord, now: float) -> bool:
-    """Past its grace or its claim window, whether or not it has been reprieved."""
-    grace, window = client.policy.cycle_grace, client.policy.claim_window
-    if grace is not None and now > expires_at(client) + grace:
-        return True
-    return not client.claimed and window is not None and now > client.key_installed_at + window
-
-
 def is_lapsed(client: ClientRecord, now: float) -> bool:
-    reprieved = client.reprieved_until is not None and now < client.reprieved_until
-    return is_overdue(client, now) and not reprieved
+    return RULES.lapsed(client, now)
 
 
 def must_cycle(client: ClientRecord, now: float) -> bool:
     return (
-        now >= expires_at(client)
-        or is_overdue(client, now)
+        RULES.expired(client, now)
         or (client.policy.first_cycle and client.key_origin is not Origin.CYCLE)
         or client.cycle_ordered
         or client.protocol_time >= MAX_PROTOCOL_TIME

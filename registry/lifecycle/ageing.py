@@ -5,7 +5,6 @@ from collections import Counter, defaultdict
 from datetime import UTC, datetime
 from typing import Any
 
-from django.db import connection
 from django.db.models import F, Q, QuerySet
 
 from registry.events.actions import Action
@@ -15,6 +14,7 @@ from registry.lifecycle.batches import batches_of, holding
 from registry.models import Client, KeyPhase, phases
 from registry.notices import outbox
 from registry.notices.outbox import NoticeKind
+from registry.store import writes
 
 #: Seconds by which nodes' clocks may differ without one taking back a step that another made.
 CLOCK_SKEW = 5
@@ -25,10 +25,6 @@ _FORWARD: dict[str, Action] = {
     KeyPhase.LAPSED: Action.KEY_LAPSE,
 }
 _NOTICES = {Action.KEY_EXPIRE: NoticeKind.KEY_EXPIRED, Action.KEY_LAPSE: NoticeKind.KEY_LAPSED}
-_ADD_EVENT = (
-    f"INSERT INTO registry_event (time, {', '.join(Entry._fields)}, tag) "  # noqa: S608
-    f"VALUES (%s, {'%s, ' * len(Entry._fields)}%s)"
-)
 
 Row = dict[str, Any]
 
@@ -53,7 +49,8 @@ def _announce_batch(actor: Actor, devices: QuerySet[Client]) -> list[str]:
         "state",
         "key_phase",
         fingerprint=F("key__fingerprint"),
-        warning=F("group__warning_period"),
+        is_due=phases.due(now),
+        is_outlived=phases.outlived(now),
         expiry=phases.expiry(),
         phase=phases.phase(now),
         phase_soon=phases.phase(now + CLOCK_SKEW),
@@ -61,7 +58,7 @@ def _announce_batch(actor: Actor, devices: QuerySet[Client]) -> list[str]:
     events: list[Entry] = []
     moved, noticed = defaultdict(list), defaultdict(list)
     for row in rows:
-        if not (steps := _steps(row, now)):
+        if not (steps := _steps(row)):
             continue
         before = row["key_phase"]
         for action, after in steps:
@@ -72,13 +69,13 @@ def _announce_batch(actor: Actor, devices: QuerySet[Client]) -> list[str]:
             noticed[kind].append(row)
     for phase, ids in moved.items():
         Client.objects.filter(id__in=ids).update(key_phase=phase)
-    _record_all(events, datetime.fromtimestamp(now, UTC))
+    writes.execute([writes.events(events, datetime.fromtimestamp(now, UTC))])
     for kind, listed in noticed.items():
         outbox.post_about(kind, listed)
     return [event.action for event in events]
 
 
-def _steps(row: Row, now: float) -> list[tuple[Action, str]]:
+def _steps(row: Row) -> list[tuple[Action, str]]:
     was, is_now = _ORDER.index(row["key_phase"]), _ORDER.index(row["phase"])
     if is_now < was:
         # A longer lifetime, another group, or a reprieve.
@@ -86,8 +83,8 @@ def _steps(row: Row, now: float) -> list[tuple[Action, str]]:
         return [(Action.KEY_REFRESH, row["phase"])] if settled else []
     # A credential that nobody claims lapses without ever being due.
     passed = {
-        KeyPhase.DUE.value: now >= row["expiry"] - row["warning"],
-        KeyPhase.EXPIRED.value: now >= row["expiry"],
+        KeyPhase.DUE.value: row["is_due"],
+        KeyPhase.EXPIRED.value: row["is_outlived"],
         row["phase"]: True,
     }
     return [(_FORWARD[phase], phase) for phase in _ORDER[was + 1 : is_now + 1] if passed[phase]]
@@ -101,11 +98,3 @@ def _event(actor: Actor, action: Action, row: Row, before: str, after: str) -> E
         "key_expires_at": datetime.fromtimestamp(int(row["expiry"]), UTC).isoformat(),
     }
     return entry(action, actor, Subject(Kind.CLIENT, str(row["id"]), row["name"]), details)
-
-
-def _record_all(events: list[Entry], moment: datetime) -> None:
-    """Without model instances, which would cost more than all the rest of a sweep."""
-    stored = connection.ops.adapt_datetimefield_value(moment)
-    rows = [(stored, *event, event.tag(moment)) for event in events]
-    with connection.cursor() as cursor:
-        cursor.executemany(_ADD_EVENT, rows)

@@ -57,6 +57,8 @@ class Client(models.Model):
     token_epoch = models.BigIntegerField(default=0)
     stamp_minute = models.BigIntegerField(default=0)
     stamps_in_minute = models.IntegerField(default=0)
+    cycle_day = models.IntegerField(null=True)
+    cycles_in_day = models.IntegerField(null=True)
     version = models.BigIntegerField(default=0)
 
     #: The last phase that a sweep announced. Nothing is granted on the strength of it.
@@ -67,6 +69,10 @@ class Client(models.Model):
     )
     last_refusal_at = UnixTimeField(null=True)
     clone_suspected_at = UnixTimeField(null=True)
+    #: When it was last refused as only a device in a loop is.
+    looping_at = UnixTimeField(null=True)
+    #: When a request came that `previous_key` had signed. It got 401, and may have been a replay.
+    previous_key_used_at = UnixTimeField(null=True)
 
     class Meta:
         verbose_name = "device"
@@ -84,7 +90,7 @@ class Client(models.Model):
 
 
 class Token(models.Model):
-    """Hashes only. It is live while unexpired, unrevoked and of its active device's epoch."""
+    """Hashes only. `phases.live_tokens` selects those that are good."""
 
     token_hash = models.BinaryField(unique=True)
     preview_hash = models.BinaryField()

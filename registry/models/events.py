@@ -63,6 +63,8 @@ class Tally(models.Model):
         REJECTION = "rejection"
         #: Answers to fresh, authentic requests, by hour. `detail` is the request's name.
         EXCHANGE = "exchange"
+        #: By hour. `subject` is the device, and `detail` the kind of signer.
+        REFUSAL = "refusal"
 
     kind = models.CharField(max_length=16, choices=Kind)
     start = models.DateTimeField()

@@ -92,6 +92,13 @@ class CloneWatch(models.Model):
     #: Unix seconds.
     told_at = models.FloatField()
     score = models.PositiveIntegerField(default=0)
+    #: The time was told to a machine that asked for it.
+    probed = models.BooleanField(default=False, db_default=False)
+    #: The marks of the machines that were last corrected, oldest first.
+    sightings = models.JSONField(null=True)
+    #: The token that would confirm the last sighting.
+    awaited_time = models.BigIntegerField(null=True)
+    awaited_preview = models.BinaryField(null=True)
 
     def __str__(self) -> str:
         return f"watch on key {self.key_id}"

@@ -19,6 +19,9 @@ class Group(models.Model):
     cycle_grace = models.PositiveBigIntegerField(null=True, default=_DEFAULTS.cycle_grace)
     claim_window = models.PositiveBigIntegerField(null=True, default=_DEFAULTS.claim_window)
     stamps_per_minute = models.PositiveIntegerField(default=_DEFAULTS.stamps_per_minute)
+    cycles_per_day = models.PositiveIntegerField(
+        default=_DEFAULTS.cycles_per_day, db_default=_DEFAULTS.cycles_per_day
+    )
     warning_period = models.PositiveBigIntegerField(default=14 * DAY)
     silent_after = models.PositiveBigIntegerField(null=True, default=7 * DAY)
     audit_every_use = models.BooleanField(default=False)

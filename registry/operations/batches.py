@@ -29,6 +29,7 @@ from registry.keys.suites import default_suite, require_enabled
 from registry.models import DEFAULT_GROUP, Client, Group
 from registry.models.batches import Batch, BatchMember, Upload
 from registry.roles import Capability
+from registry.store.writes import execute
 from registry.text import clean_reason
 
 UPLOAD_LIFETIME = timedelta(days=1)
@@ -109,7 +110,7 @@ def enrol(
             ):
                 raise OperationError(_CHANGED_MEANWHILE)
             batch.save(force_insert=True)
-            writing.execute(writes)
+            execute(writes)
             Upload.objects.filter(id=batch.id).delete()
             record(Action.CLIENT_IMPORT, actor, SERVER, details)
     except IntegrityError:
@@ -208,7 +209,7 @@ def _commit_reissue(stage: Stage, batch: Batch, staged: list[Staged]) -> list[in
         ]
         if not chosen:
             raise OperationError("Every waiting device has just been claimed or changed.")
-        writing.execute(writes, chosen)
+        execute(writes, chosen)
     return chosen
 
 

@@ -17,6 +17,7 @@ from registry.events.writing import record, subject_of
 from registry.formats import durations
 from registry.lifecycle import heartbeats
 from registry.models import DEFAULT_GROUP, Client, Group, phases
+from registry.operations.edits import Seen, require_unchanged
 from registry.roles import Capability
 from registry.text import clean_reason, clean_text
 
@@ -108,7 +109,9 @@ def ensure_group(actor: Actor, name: str, reason: str = "") -> tuple[Group, bool
     return group, created
 
 
-def set_policy(actor: Actor, group: Group, texts: Mapping[str, str], reason: str = "") -> Impact:
+def set_policy(
+    actor: Actor, group: Group, texts: Mapping[str, str], reason: str = "", seen: Seen | None = None
+) -> Impact:
     """Keys that are not named keep their values. `group` is brought up to date."""
     actor.require(Capability.MANAGE_POLICY)
     values, reason = parse(texts), clean_reason(reason)
@@ -117,6 +120,7 @@ def set_policy(actor: Actor, group: Group, texts: Mapping[str, str], reason: str
     with transaction.atomic():
         _hold(group)
         group.refresh_from_db()
+        require_unchanged(seen, texts_of(group))
         changed = {name: value for name, value in values.items() if getattr(group, name) != value}
         if changed:
             details = {

@@ -6,12 +6,13 @@ from django.db import IntegrityError, transaction
 from django.db.models import F
 from django.utils import timezone
 
-from protocol.server.records import ClientRecord, Origin
+from protocol.server.records import ClientRecord
 from protocol.server.store import Commit
 from registry.errors import OperationError
 from registry.events.writing import Entry
 from registry.keys.signers import hold_signer
-from registry.models import DEFAULT_GROUP, Administrator, Client, Group, Identity, Key, KeyPhase
+from registry.models import DEFAULT_GROUP, Administrator, Client, Group, phases
+from registry.store import writes
 
 
 class Description(NamedTuple):
@@ -23,85 +24,46 @@ class Description(NamedTuple):
     location: str = ""
     group: str = DEFAULT_GROUP
 
-
-class _LostRace(Exception):
-    pass
-
-
-def key_row(record: ClientRecord) -> Key:
-    return Key.of(record.key, owner_id=record.id, origin=record.key_origin.value)
-
-
-def protocol_columns(record: ClientRecord) -> dict[str, Any]:
-    return {
-        "state": record.state.value,
-        "suite": record.key.suite.id,
-        "key_origin": record.key_origin.value,
-        "key_installed_at": record.key_installed_at,
-        "key_share": record.key_share,
-        "claimed": record.claimed,
-        "protocol_time": record.protocol_time,
-        "reenrolments": record.reenrolments,
-        "cycle_ordered": record.cycle_ordered,
-        "wanted_suite": record.wanted_suite.id if record.wanted_suite else None,
-        "reprieved_until": record.reprieved_until,
-        "token_epoch": record.token_epoch,
-        "version": record.version,
-    }
+    def columns(self, group_id: int | None, signer: Administrator) -> dict[str, Any]:
+        columns = self._asdict() | {"group_id": group_id, "registered_by_id": signer.id}
+        del columns["group"]
+        return columns
 
 
 def commit_change(
     work: Commit, signer: Administrator | None, description: Description, event: Entry
 ) -> bool:
+    """False if it lost a race."""
     try:
         with transaction.atomic():
             if signer and not hold_signer(signer):
-                raise _LostRace
-            if work.before:
-                _update(work.before, work.after, by_device=signer is None)
+                return False
+            if work.before is None:
+                change = _registration(work.after, cast(Administrator, signer), description)
+            elif _hold(work.before, by_device=signer is None):
+                change = writes.changed_devices([(work.before, work.after)])
             else:
-                _create(work.after, cast(Administrator, signer), description)
-            event.event().save(force_insert=True)
-    except _LostRace:
+                return False
+            writes.execute([*change, writes.events([event])])
+    except IntegrityError:
+        others = Client.objects.filter(phases.IN_SERVICE).exclude(id=work.after.id)
+        if description.serial and others.filter(serial=description.serial).exists():
+            message = f"Another device already has the serial {description.serial!r}."
+            raise OperationError(message, "serial") from None
         return False
     return True
 
 
-def _claim(row: Identity | Key) -> None:
-    try:
-        row.save(force_insert=True)
-    except IntegrityError:
-        raise _LostRace from None
-
-
-def _create(record: ClientRecord, signer: Administrator, description: Description) -> None:
+def _registration(
+    record: ClientRecord, signer: Administrator, description: Description
+) -> list[writes.Write]:
     group = Group.objects.filter(name=description.group).first()
     if group is None:
         raise OperationError(f"There is no group named {description.group!r}.", "group")
-    key = key_row(record)
-    _claim(Identity(record.id))
-    _claim(key)
-    fields = description._asdict() | protocol_columns(record) | {"group": group}
-    try:
-        Client.objects.create(id=record.id, key=key, registered_by=signer, **fields)
-    except IntegrityError:
-        message = f"Another device already has the serial {description.serial!r}."
-        raise OperationError(message, "serial") from None
+    return writes.new_devices([(record, description.columns(group.id, signer))])
 
 
-def _update(before: ClientRecord, after: ClientRecord, by_device: bool) -> None:
-    client = Client.objects.filter(id=after.id)
-    columns = protocol_columns(after)
-    if by_device:
-        columns["last_contact_at"] = timezone.now()
-    if not client.filter(version=before.version).update(**columns):
-        raise _LostRace
-    if after.key == before.key:
-        return
-    Key.objects.filter(digest=Key.digest_of(before.key)).update(retired_at=timezone.now())
-    key = key_row(after)
-    _claim(key)
-    if after.key_origin is Origin.CYCLE:
-        client.update(key=key, previous_key=F("key"), key_phase=KeyPhase.FRESH)
-    else:
-        client.update(key=key, previous_key=None, key_phase=KeyPhase.FRESH, clone_suspected_at=None)
+def _hold(before: ClientRecord, by_device: bool) -> bool:
+    unchanged = Client.objects.filter(id=before.id, version=before.version)
+    contact = timezone.now() if by_device else F("last_contact_at")
+    return bool(unchanged.update(last_contact_at=contact))

@@ -178,3 +178,21 @@ def test_sweeps_that_stop_or_never_start_are_reported(clock, installed):
     assert not heartbeats.status()["sweeps"].stopped
     clock.shift(61)
     assert heartbeats.status()["sweeps"].stopped
+
+
+@pytest.mark.parametrize(
+    "end",
+    [
+        lambda clock: None,
+        lambda clock: clock.shift(3599),
+        lambda clock: clock.shift(3600),
+        lambda clock: Token.objects.update(revoked=True),
+        lambda clock: Client.objects.update(token_epoch=1),
+        lambda clock: Client.objects.update(state="suspended"),
+    ],
+)
+def test_sql_agrees_with_the_check_of_a_token(clock, raw_device, api, end):
+    token = raw_device.token()
+    end(clock)
+    allowed = api.get("/api/v1/gate/-", headers={"Authorization": f"Bearer {token}"})
+    assert Token.objects.filter(phases.live_tokens(time.time())).exists() == allowed.is_success
