@@ -20,6 +20,7 @@ def from_url(url: str) -> dict[str, Any]:
     # A database that stops answering must become a 503, not a request that hangs.
     options = {"connect_timeout": 5, "tcp_user_timeout": 15_000, "keepalives_idle": 30}
     return config | {
+        "ENGINE": "registry.database.postgresql",
         "OPTIONS": options | config.get("OPTIONS", {}),
         "CONN_MAX_AGE": None,
         "CONN_HEALTH_CHECKS": True,

@@ -13,20 +13,27 @@ from django.db import Error, connection
 
 from registry.api import application as api
 from registry.api.replies import UNAVAILABLE, Reply
+from registry.api.tokens import GATE_PREFIX
+from registry.database.lanes import finish
 from registry.events.origins import is_trusted_proxy, origin_of
-from registry.monitoring.requests import observe
+from registry.monitoring.requests import REQUEST_ID_HEADER, observe
 from registry.operations import installation
 
-REQUEST_ID_HEADER = "Quath-Request-Id"
 _STATUS_LINES = {status.value: f"{status.value} {status.phrase}" for status in HTTPStatus}
 
 
 class Dispatcher:
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        mount(environ)
         if environ["PATH_INFO"].startswith(api.API_PREFIXES):
-            return _send(self.answer_api([environ])[0], start_response)
+            return _send(finish(api.answer(environ, _read_body(environ))), start_response)
+        return self.show_console(environ, start_response)
+
+    def show_console(
+        self, environ: WSGIEnvironment, start_response: StartResponse
+    ) -> Iterable[bytes]:
         try:
-            console = self._console
+            console = self.console
         except Error:
             connection.close()
             return _send(UNAVAILABLE, start_response)
@@ -44,26 +51,33 @@ class Dispatcher:
 
         return console(environ, start)
 
-    def answer_api(self, environs: list[WSGIEnvironment]) -> list[Reply]:
-        started = time.perf_counter()
-        handled = api.handle(environs)
-        seconds = time.perf_counter() - started
-        return [
-            _observed(environ, route, reply, seconds)
-            for environ, (route, reply) in zip(environs, handled, strict=True)
-        ]
-
     @cached_property
-    def _console(self) -> WSGIHandler:
+    def console(self) -> WSGIHandler:
         # Made at first use, so that a process can start while the database is down.
         settings.SECRET_KEY = installation.session_secret()
         return WSGIHandler()
 
 
-def _observed(environ: WSGIEnvironment, route: str, reply: Reply, seconds: float) -> Reply:
-    origin = origin_of(environ)
-    observe(route, environ["REQUEST_METHOD"], reply.status, seconds, origin)
-    return Reply(reply.status, [*reply.headers, (REQUEST_ID_HEADER, origin.request_id)], reply.body)
+def mount(environ: WSGIEnvironment) -> None:
+    """Under a sub-path, a proxy may or may not have taken that off the request's path."""
+    prefix, path = settings.FORCE_SCRIPT_NAME, environ["PATH_INFO"]
+    if prefix and f"{path}/".startswith(f"{prefix}/"):
+        environ["SCRIPT_NAME"], environ["PATH_INFO"] = prefix, path[len(prefix) :]
+
+
+def _read_body(environ: WSGIEnvironment) -> bytes | None:
+    """None if it is too long. Unlike Django's, this also reads a chunked body."""
+    declared, limit = environ.get("CONTENT_LENGTH") or "", api.MAX_BODY_SIZE
+    if environ["PATH_INFO"].startswith(GATE_PREFIX):
+        return b""
+    if declared.isascii() and declared.isdigit():
+        size = int(declared[:20])
+        if size > limit:
+            return None
+    else:
+        size = limit + 1 if environ.get("wsgi.input_terminated") else 0
+    body: bytes = environ["wsgi.input"].read(size) if size else b""
+    return body if len(body) <= limit else None
 
 
 def _send(reply: Reply, start_response: StartResponse) -> list[bytes]:

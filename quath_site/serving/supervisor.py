@@ -20,6 +20,8 @@ import django
 from django.apps import apps
 from django.db import connections
 
+from registry.database import patience
+
 STOP_SECONDS = 5
 ORPHAN_SECONDS = 0.5
 LONGEST_PAUSE_SECONDS = 10
@@ -145,6 +147,7 @@ def _live(
         Path("/proc/self/comm").write_text(f"quath-{name}")
     if not apps.ready:
         django.setup(set_prefix=False)
+    patience.become_a_server()
     try:
         target(*arguments)
     except Exception:

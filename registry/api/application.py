@@ -1,81 +1,121 @@
-"""The API as a WSGI handler with no middleware. When the database fails it says 503."""
+"""The API, with no middleware: where each request runs, and what its failure comes to."""
 
+import io
 import logging
-from collections.abc import Callable, Sequence
-from functools import lru_cache
-from typing import Any
+import time
+from collections.abc import Awaitable, Callable
+from functools import lru_cache, partial
 
 from django.core.exceptions import BadRequest, SuspiciousOperation
 from django.core.handlers.wsgi import WSGIRequest
-from django.db import Error, connection
+from django.db import Error
 from django.urls import Resolver404, ResolverMatch, get_resolver
 
 from protocol.errors import Contended
+from protocol.messages import MAX_MESSAGE_SIZE
 from registry.api import tokens
-from registry.api.replies import NOT_FOUND, UNAVAILABLE, Reply, problem
-from registry.api.views import PendingResponse
-from registry.database.connections import drop_if_closed
+from registry.api.replies import NOT_FOUND, UNAVAILABLE, Environ, Reply, problem, too_large
+from registry.database.lanes import Lane, pause
 from registry.errors import MasterKeyError
 from registry.events.origins import origin_of
-from registry.store.sharing import Sharing, run_together
+from registry.events.tallies import tallies
+from registry.monitoring.requests import REQUEST_ID_HEADER, observe
+from registry.operations.tokens import probe
+from registry.store.locks import DeviceLocked
 
-API_PREFIXES = ("/api/", "/healthz", "/readyz", "/metrics")
+API_PREFIXES = ("/api/", "/.well-known/", "/healthz", "/readyz", "/metrics")
+MAX_BODY_SIZE = MAX_MESSAGE_SIZE
+
+View = Callable[[Environ, bytes], Awaitable[Reply]]
+
+# Only the first writes, so the second answers even while SQLite's one writer is busy.
+_CHANGES = Lane("changes", 4, seconds=40)
+_READS = Lane("reads", 2, seconds=10)
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.5
 
 logger = logging.getLogger(__name__)
 
 
-def handle(environs: Sequence[tokens.Environ]) -> list[tuple[str, Reply]]:
-    """Each request's route and reply. They share queries, but succeed or fail by themselves."""
-    drop_if_closed()
-    routes = [_route(environ) for environ in environs]
-    outcomes = run_together([replying for _, replying in routes])
-    return [
-        (name, _failure(name, outcome, environ) if isinstance(outcome, Exception) else outcome)
-        for (name, _), outcome, environ in zip(routes, outcomes, environs, strict=True)
-    ]
+async def answer(environ: Environ, body: bytes | None) -> Reply:
+    """`body` is None if it is longer than `MAX_BODY_SIZE`."""
+    started, origin = time.perf_counter(), origin_of(environ)
+    route, view = _route(environ["PATH_INFO"])
+    try:
+        if body is None:
+            tallies.count_rejection(origin.source, route, "too_large")
+            reply = too_large(MAX_BODY_SIZE)
+        else:
+            reply = await view(environ, body)
+    except Exception as error:
+        reply = _failure(route, error, origin.request_id)
+    observe(route, environ["REQUEST_METHOD"], reply.status, time.perf_counter() - started, origin)
+    return Reply(reply.status, [*reply.headers, (REQUEST_ID_HEADER, origin.request_id)], reply.body)
 
 
-def _route(environ: tokens.Environ) -> tuple[str, Sharing[Reply]]:
-    path = environ["PATH_INFO"]
-    if tokens.is_check(path):
-        return tokens.check_view(environ)
-    if path == tokens.REVOKE_PATH:
-        return "revoke", _replying(lambda: tokens.revoke(environ))
-    if (match := _resolve(path)) is None:
-        return "unknown", _replying(lambda: NOT_FOUND)
-    # No view here reads it, and Django's parser fails on some values.
-    environ.pop("CONTENT_TYPE", None)
-    return match.url_name or "", _replying(lambda: match.func(WSGIRequest(environ), **match.kwargs))
+def _route(path: str) -> tuple[str, View]:
+    if path.startswith(tokens.GATE_PREFIX):
+        return "gate", tokens.gate
+    return _fixed_route(path)
 
 
 @lru_cache(maxsize=32)
-def _resolve(path: str) -> ResolverMatch | None:
+def _fixed_route(path: str) -> tuple[str, View]:
+    if path == "/api/v1/introspect":
+        return "introspect", tokens.introspect
+    if path == "/api/v1/revoke":
+        return "revoke", partial(_CHANGES.run, tokens.revoke)
     try:
-        return get_resolver("registry.api.urls").resolve(path)
+        match = get_resolver("registry.api.urls").resolve(path)
     except Resolver404:
-        return None
+        return "unknown", _not_found
+    name = match.url_name or ""
+    runner = {"messages": _message, "healthz": _probe, "readyz": _probe}.get(name, _read)
+    return name, partial(runner, match)
 
 
-def _replying(view: Callable[[], Any]) -> Sharing[Reply]:
-    response = view()
-    if isinstance(response, PendingResponse):
-        return (yield from response.replying)
-    if isinstance(response, Reply):
-        return response
+async def _not_found(environ: Environ, body: bytes) -> Reply:
+    return NOT_FOUND
+
+
+async def _read(match: ResolverMatch, environ: Environ, body: bytes) -> Reply:
+    return await _READS.run(_call, match, environ, body)
+
+
+async def _probe(match: ResolverMatch, environ: Environ, body: bytes) -> Reply:
+    await probe()
+    return await _read(match, environ, body)
+
+
+async def _message(match: ResolverMatch, environ: Environ, body: bytes) -> Reply:
+    """The wait for a locked device is here, where it holds no thread."""
+    deadline, wait = time.monotonic() + _CHANGES.seconds, _FIRST_PAUSE
+    while True:
+        try:
+            return await _CHANGES.run(_call, match, environ, body)
+        except DeviceLocked:
+            if time.monotonic() + wait > deadline:
+                raise
+        await pause(wait)
+        wait = min(2 * wait, _LONGEST_PAUSE)
+
+
+def _call(match: ResolverMatch, environ: Environ, body: bytes) -> Reply:
+    # No view here reads the type, and Django's parser fails on some values.
+    content = {"CONTENT_TYPE": "", "CONTENT_LENGTH": str(len(body)), "wsgi.input": io.BytesIO(body)}
+    response = match.func(WSGIRequest(environ | content), **match.kwargs)
     if hasattr(response, "render"):
         response.render()
     return Reply(response.status_code, list(response.items()), response.content)
 
 
-def _failure(name: str, error: Exception, environ: tokens.Environ) -> Reply:
-    extra = {"fields": {"request_id": origin_of(environ).request_id}}
+def _failure(route: str, error: Exception, request_id: str) -> Reply:
+    extra = {"fields": {"request_id": request_id}}
     if isinstance(error, BadRequest | SuspiciousOperation):
         return problem(400, "The request is malformed.")
-    if isinstance(error, Error | Contended | MasterKeyError):
+    if isinstance(error, Error | Contended | MasterKeyError | TimeoutError):
         # The first line only: a driver's further lines can quote the values of a row.
-        logger.error("%s is unavailable: %s", name, str(error).partition("\n")[0], extra=extra)
-        if not connection.in_atomic_block:
-            connection.close()
+        cause = str(error).partition("\n")[0] or "the database has not answered in time"
+        logger.error("%s is unavailable: %s", route, cause, extra=extra)
         return UNAVAILABLE
-    logger.error("%s failed", name, exc_info=error, extra=extra)
+    logger.error("%s failed", route, exc_info=error, extra=extra)
     return problem(500, "The server failed. Its log has the cause.")

@@ -7,9 +7,10 @@ from django.http import HttpResponse
 from django.urls import path
 from drf_spectacular.utils import extend_schema
 from rest_framework.request import Request
+from rest_framework.response import Response
 
-from registry.api.replies import NO_STORE, Reply, problem
-from registry.api.views import DeviceView
+from registry.api.framing import PublicView, TextRenderer
+from registry.api.replies import problem
 from registry.audit.head import Head, read_head
 from registry.audit.tree import Tampered
 
@@ -25,19 +26,21 @@ def _text(of: Callable[[Head], bytes]) -> HttpResponse:
         body = of(read_head())
     except Tampered:
         return problem(503, "The audit trail's checkpoint is damaged.").as_response()
-    return Reply(200, [("Content-Type", "text/plain; charset=utf-8"), NO_STORE], body).as_response()
+    return Response(body)
 
 
-class CheckpointView(DeviceView):
+class CheckpointView(PublicView):
     http_method_names = ["get"]
+    renderer_classes = [TextRenderer]
 
     @extend_schema(operation=_operation("auditCheckpoint", "The newest C2SP checkpoint"))
     def get(self, request: Request) -> HttpResponse:
         return _text(lambda head: head.note)
 
 
-class KeyView(DeviceView):
+class KeyView(PublicView):
     http_method_names = ["get"]
+    renderer_classes = [TextRenderer]
 
     @extend_schema(operation=_operation("auditKey", "The C2SP vkey that signs checkpoints"))
     def get(self, request: Request) -> HttpResponse:

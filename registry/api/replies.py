@@ -3,9 +3,12 @@
 import json
 from collections.abc import Iterable
 from http import HTTPStatus
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from django.http import HttpResponse
+
+#: A request's head, as WSGI has it.
+Environ = dict[str, Any]
 
 NO_STORE = ("Cache-Control", "no-store")
 PROBLEM_TYPE = "application/problem+json"

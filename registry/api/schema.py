@@ -113,7 +113,11 @@ _REVOKE = {
     "operationId": "revoke",
     "summary": "Revoke a token that you hold (RFC 7009)",
     "requestBody": _TOKEN_FORM,
-    "responses": {"200": {"description": "It is no good now."}, **_problems(408, 413, 503)},
+    "responses": {
+        "200": {"description": "It is no good now."},
+        "400": _json("There is no token.", _OAUTH_ERROR),
+        **_problems(408, 413, 503),
+    },
 }
 
 

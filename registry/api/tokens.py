@@ -1,25 +1,28 @@
-"""`introspect`, `gate` and `revoke`: plain WSGI, since a framework would cost more than a check."""
+"""`introspect`, `gate` and `revoke`, with no framework, which would cost more than a check."""
 
 import binascii
 import re
 from json.encoder import encode_basestring_ascii
-from typing import Any
 from urllib.parse import unquote, unquote_plus
 
 from protocol.authorization import bearer_token, credentials_in
 from protocol.permissions import SCOPE
-from registry.api.bodies import read_body
-from registry.api.replies import NO_STORE, Reply, json_reply, not_allowed, problem, too_large
+from registry.api.replies import (
+    NO_STORE,
+    Environ,
+    Reply,
+    json_reply,
+    not_allowed,
+    problem,
+    too_large,
+)
 from registry.events.origins import origin_of
 from registry.operations import tokens
-from registry.store.sharing import Sharing
 
-Environ = dict[str, Any]
-
-INTROSPECT_PATH = "/api/v1/introspect"
-REVOKE_PATH = "/api/v1/revoke"
 GATE_PREFIX = "/api/v1/gate/"
 MAX_FORM_SIZE = 16 * 1024
+
+Form = dict[str, list[str]]
 
 _INACTIVE = json_reply(200, {"active": False})
 _NO_TOKEN = json_reply(
@@ -32,26 +35,16 @@ _BAD_SERVICE = json_reply(
 _DOT_SEGMENT = re.compile(r"(^|[/\\])\.\.?($|[/\\;])")
 
 
-def is_check(path: str) -> bool:
-    return path == INTROSPECT_PATH or path.startswith(GATE_PREFIX)
-
-
-def check_view(environ: Environ) -> tuple[str, Sharing[Reply]]:
-    """The route's name and its view, for a path that `is_check`."""
-    if environ["PATH_INFO"] == INTROSPECT_PATH:
-        return "introspect", introspect(environ)
-    return "gate", gate(environ)
-
-
-def introspect(environ: Environ) -> Sharing[Reply]:
+async def introspect(environ: Environ, body: bytes) -> Reply:
     """RFC 7662."""
-    if environ["REQUEST_METHOD"] != "POST":
-        return not_allowed("POST")
-    if (body := read_body(environ, MAX_FORM_SIZE)) is None:
-        return too_large(MAX_FORM_SIZE)
-    texts = _token_fields(body)
+    if refusal := _unfit_for_a_form(environ, body):
+        return refusal
+    form = _form(body)
+    texts = form.get("token", ())
     text = texts[0] if len(texts) == 1 else ""
-    verdict = yield from tokens.introspect(text, *_basic_credentials(environ), origin_of(environ))
+    verdict = await tokens.introspect(
+        text, *_service_credentials(environ, form), origin_of(environ)
+    )
     if verdict is None:
         return _BAD_SERVICE
     if len(texts) != 1:
@@ -69,7 +62,7 @@ def introspect(environ: Environ) -> Sharing[Reply]:
     return Reply(200, _INACTIVE.headers, claims.encode())
 
 
-def gate(environ: Environ) -> Sharing[Reply]:
+async def gate(environ: Environ, body: bytes) -> Reply:
     """For a proxy's authorisation subrequest. Errors are those of RFC 6750."""
     path = environ["PATH_INFO"][len(GATE_PREFIX) :]
     # Decoded once more, as a proxy on the way may do.
@@ -83,7 +76,7 @@ def gate(environ: Environ) -> Sharing[Reply]:
     text = bearer_token(environ.get("HTTP_AUTHORIZATION", ""))
     if text is None:
         return problem(401, "A bearer token is required.", _challenge())
-    verdict, allowed = yield from tokens.pass_gate(text, required, origin_of(environ))
+    verdict, allowed = await tokens.pass_gate(text, required, origin_of(environ))
     if allowed:
         device, scope = str(verdict.client_id), " ".join(verdict.scopes)
         return Reply(200, [("Quath-Device-Id", device), ("Quath-Scope", scope), NO_STORE])
@@ -93,24 +86,39 @@ def gate(environ: Environ) -> Sharing[Reply]:
     return problem(403, "The token lacks a required scope.", challenge)
 
 
-def revoke(environ: Environ) -> Reply:
+def revoke(environ: Environ, body: bytes) -> Reply:
     """RFC 7009. The answer does not tell whether the token was known."""
-    if environ["REQUEST_METHOD"] != "POST":
-        return not_allowed("POST")
-    if (body := read_body(environ, MAX_FORM_SIZE)) is None:
-        return too_large(MAX_FORM_SIZE)
-    for text in _token_fields(body)[:1]:
-        tokens.revoke_as_holder(text, origin_of(environ))
+    if refusal := _unfit_for_a_form(environ, body):
+        return refusal
+    # 200 cannot say that a token was pasted with its line end or its scheme, so those count too.
+    texts = [text.strip() for text in _form(body).get("token", ())]
+    if not any(texts):
+        return _NO_TOKEN
+    for text in texts:
+        tokens.revoke_as_holder(bearer_token(text) or text, origin_of(environ))
     return Reply(200, [NO_STORE])
 
 
-def _token_fields(form: bytes) -> list[str]:
-    fields = form.decode("latin-1").split("&")
-    return [unquote_plus(field[6:]) for field in fields if field.startswith("token=")]
+def _unfit_for_a_form(environ: Environ, body: bytes) -> Reply | None:
+    if environ["REQUEST_METHOD"] != "POST":
+        return not_allowed("POST")
+    return too_large(MAX_FORM_SIZE) if len(body) > MAX_FORM_SIZE else None
 
 
-def _basic_credentials(environ: Environ) -> tuple[str, str]:
-    encoded = credentials_in(environ.get("HTTP_AUTHORIZATION", ""), "basic") or ""
+def _form(body: bytes) -> Form:
+    """As `parse_qs`, in a fifth of its time."""
+    form: Form = {}
+    for field in body.decode("latin-1").split("&"):
+        name, _, value = field.partition("=")
+        form.setdefault(unquote_plus(name), []).append(unquote_plus(value))
+    return form
+
+
+def _service_credentials(environ: Environ, form: Form) -> tuple[str, str]:
+    """By HTTP Basic, or else in the form (RFC 6749, section 2.3.1)."""
+    encoded = credentials_in(environ.get("HTTP_AUTHORIZATION", ""), "basic")
+    if encoded is None:
+        return form.get("client_id", [""])[0], form.get("client_secret", [""])[0]
     try:
         pair = binascii.a2b_base64(encoded, strict_mode=True).decode()
     except ValueError:

@@ -8,5 +8,6 @@ urlpatterns = [
     path("api/v1/server-keys/<str:suite>", ServerKeysView.as_view(), name="server-keys"),
     path("api/v1/openapi.json", SpectacularJSONAPIView.as_view(), name="openapi"),
     path("", include("registry.api.checkpoints")),
+    path("", include("registry.api.metadata")),
     path("", include("registry.api.probes")),
 ]

@@ -8,8 +8,6 @@ import psycopg
 from django.db import DEFAULT_DB_ALIAS, InterfaceError, OperationalError, connections
 from django.db.backends.base.base import BaseDatabaseWrapper
 
-from registry.database.prepared import run_prepared
-
 Row = tuple[Any, ...]
 
 
@@ -30,7 +28,7 @@ class Statement:
 
     def __init__(self, sql: str) -> None:
         self._sql = sql
-        self._sqlite_sql = re.sub(r"\$(\d+)::\w+", r"?\1", sql)
+        self.sqlite_sql = re.sub(r"\$(\d+)::\w+", r"?\1", sql)
 
     def read(self, *parameters: object) -> list[Row]:
         """A connection that died while idle is replaced, unseen by the caller."""
@@ -45,17 +43,21 @@ class Statement:
 
     def run(self, *parameters: object) -> list[Row]:
         """For a statement that must not be tried twice."""
+        with thread_database().wrap_database_errors:
+            rows: list[Row] = self._execute(parameters).fetchall()
+        return rows
+
+    def change(self, *parameters: object) -> int:
+        """How many rows it changed. RETURNING needs a newer SQLite than Django does."""
+        with thread_database().wrap_database_errors:
+            count: int = self._execute(parameters).rowcount
+        return count
+
+    def _execute(self, parameters: Row) -> Any:
         database = thread_database()
         if database.connection is None:
             database.ensure_connection()
-        raw = database.connection
-        rows: list[Row]
-        with database.wrap_database_errors:
-            if database.vendor == "sqlite":
-                rows = raw.execute(self._sqlite_sql, parameters).fetchall()
-            elif database.in_atomic_block:
-                # psycopg begins a transaction at its first statement, so it must see this one.
-                rows = psycopg.RawCursor(raw).execute(self._sql, parameters).fetchall()
-            else:
-                rows = run_prepared(raw, self._sql, parameters)
-        return rows
+        if database.vendor == "sqlite":
+            return database.connection.execute(self.sqlite_sql, parameters)
+        cursor = psycopg.RawCursor(database.connection)
+        return cursor.execute(self._sql, parameters, prepare=True, binary=True)

@@ -11,6 +11,7 @@ from django.db import connection
 from protocol.server.records import DAY
 from protocol.suites import SUITES
 from registry.audit import counts, sealer
+from registry.database.lanes import finish
 from registry.demo import hospital
 from registry.demo.appliance import Appliance
 from registry.demo.clock import set_back_to
@@ -33,7 +34,6 @@ from registry.operations import (
     tokens,
 )
 from registry.roles import Role
-from registry.store.sharing import run_alone
 
 DAYS = 110
 # Before these last days, which the charts show, devices call only every few days, to save time.
@@ -202,7 +202,7 @@ class Diary:
         token = self._appliances[number].token()
         if token and self._random.random() < 0.1:
             service, secret = self._random.choice(self._services)
-            run_alone(tokens.introspect(token, str(service.id), secret, new_origin("10.10.0.8")))
+            finish(tokens.introspect(token, str(service.id), secret, new_origin("10.10.0.8")))
 
 
 def _join(role: Role, password: str) -> tuple[Actor, Signer]:

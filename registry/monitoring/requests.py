@@ -6,6 +6,8 @@ from http import HTTPMethod
 from registry.events.origins import RequestOrigin
 from registry.monitoring.counters import counters
 
+REQUEST_ID_HEADER = "Quath-Request-Id"
+
 # So frequent that a line for each success would cost more than the answer, and bury the rest.
 # A message's success is in the audit trail, with the same request ID.
 _QUIET = frozenset({"messages", "introspect", "gate", "healthz", "readyz", "metrics"})

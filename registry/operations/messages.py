@@ -4,14 +4,13 @@ import time
 
 from django.conf import settings
 
-from protocol.server.exchange import Answer, server_machine
+from protocol.server.exchange import Answer, answer_message
 from protocol.suites import Suite
 from registry.events.origins import RequestOrigin
 from registry.events.tallies import tallies
 from registry.events.writing import SUCCESS
 from registry.store.changes import Description
 from registry.store.database import DatabaseStore
-from registry.store.sharing import Sharing, run_alone
 
 
 def answer(
@@ -22,23 +21,9 @@ def answer(
     reason: str = "",
 ) -> Answer:
     """Raises `Malformed` or `NotAuthentic`. Otherwise any change is durable on return."""
-    return run_alone(answering(suite, data, origin, description, reason))
-
-
-def answering(
-    suite: Suite,
-    data: bytes,
-    origin: RequestOrigin,
-    description: Description | None = None,
-    reason: str = "",
-) -> Sharing[Answer]:
     now = time.time()
     store = DatabaseStore(suite, now, origin, description, reason)
-    machine = server_machine(suite, now, settings.QUATH_SUITES)
-    machine.recv(data)
-    while (result := machine.poll_result()) is None:
-        if work := machine.poll_transmit():
-            machine.recv((yield from store.share(work)))
+    result = answer_message(store, suite, data, now, settings.QUATH_SUITES)
     if store.recorded:
         outcome = result.refusal.name.lower() if result.refusal else SUCCESS
         tallies.count_exchange(result.request.kind.name.lower(), outcome)

@@ -17,11 +17,9 @@ from registry.events.actions import Action
 from registry.events.actors import Actor, Kind
 from registry.events.origins import RequestOrigin
 from registry.events.tallies import tallies
-from registry.events.writing import Subject, record, subject_of
+from registry.events.writing import Subject, entry, record, subject_of
 from registry.models import Token
-from registry.store.resolvers import resolve_scopes
-from registry.store.sharing import Sharing
-from registry.store.tokens import Found, ServiceRow, look_up
+from registry.store.tokens import Found, ServiceRow, look_up, record_use, resolve_scopes
 
 GATE = "gate"
 _SLOW_LOOKUP_SECONDS = 0.1
@@ -33,28 +31,27 @@ def hash_service_secret(secret: str) -> bytes:
     return hashlib.sha3_256(secret.encode()).digest()
 
 
-def introspect(
+async def introspect(
     text: str, service_id: str, secret: str, origin: RequestOrigin
-) -> Sharing[Verdict | None]:
+) -> Verdict | None:
     """None if the service's credentials are wrong."""
     known_form = _SERVICE_ID.fullmatch(service_id)
-    verdict, found = yield from _check(text, service_id.replace("-", "") if known_form else None)
+    service = bytes.fromhex(service_id.replace("-", "")) if known_form else None
+    verdict, found = await _check(text, service)
     if found.service is None or not _is_secret_of(found.service, secret):
         tallies.count_rejection(origin.source, "introspect", "bad_credentials")
         return None
     caller = Actor(Kind.SERVICE, service_id, found.service.name, origin)
-    _note_use(found, verdict, caller, "introspect", str(verdict.status))
+    await _note_use(found, verdict, caller, "introspect", str(verdict.status))
     return verdict
 
 
-def pass_gate(
-    text: str, required: list[str], origin: RequestOrigin
-) -> Sharing[tuple[Verdict, bool]]:
+async def pass_gate(text: str, required: list[str], origin: RequestOrigin) -> tuple[Verdict, bool]:
     """The verdict, and whether the token is good for all the required scopes."""
-    verdict, found = yield from _check(text, None)
+    verdict, found = await _check(text, None)
     allowed = verdict.active and all(scope in verdict.scopes for scope in required)
     outcome = "insufficient_scope" if verdict.active and not allowed else str(verdict.status)
-    _note_use(found, verdict, Actor(Kind.SERVICE, GATE, GATE, origin), GATE, outcome)
+    await _note_use(found, verdict, Actor(Kind.SERVICE, GATE, GATE, origin), GATE, outcome)
     return verdict, allowed
 
 
@@ -75,19 +72,21 @@ def revoke_as_holder(text: str, origin: RequestOrigin) -> None:
             record(Action.TOKEN_REVOKE, holder, subject, {"token": token.pk})
 
 
-def _check(text: str, service_id: str | None) -> Sharing[tuple[Verdict, Found]]:
+async def _check(text: str, service_id: bytes | None) -> tuple[Verdict, Found]:
     """Drives the protocol's own machine."""
     started = time.time()
     machine, work = _start_check(text, started)
     # Junk needs no lookup, but the service's credentials do.
     digest, code = (work.token_hash, work.code) if work else (b"", None)
-    found = yield from look_up(digest, code, service_id)
+    found = await look_up(digest, code, service_id)
     if (now := time.time()) - started > _SLOW_LOOKUP_SECONDS:
         # The token may have expired while the database kept us waiting.
         machine, work = _start_check(text, now)
     if work:
         machine.recv(found.token)
-    return machine.run(lambda work: resolve_scopes(cast(ResolveScopes, work))), found
+    while (verdict := machine.poll_result()) is None:
+        machine.recv(await resolve_scopes(cast(ResolveScopes, machine.poll_transmit())))
+    return verdict, found
 
 
 def _start_check(text: str, now: float) -> tuple[Machine[Work[Any], Verdict], FindToken | None]:
@@ -104,7 +103,9 @@ def _is_secret_of(service: ServiceRow, secret: str) -> bool:
     return overlapping and hmac.compare_digest(digest, service.old_secret_hash or b"")
 
 
-def _note_use(found: Found, verdict: Verdict, caller: Actor, route: str, outcome: str) -> None:
+async def _note_use(
+    found: Found, verdict: Verdict, caller: Actor, route: str, outcome: str
+) -> None:
     if verdict.client_id is None:
         tallies.count_rejection(caller.origin.source, route, outcome)
         return
@@ -112,5 +113,11 @@ def _note_use(found: Found, verdict: Verdict, caller: Actor, route: str, outcome
     # A dead token is no use of anything, and whoever found one could fill the disk with events.
     if found.audited_name is not None and (verdict.active or route != GATE):
         subject = Subject(Kind.CLIENT, client_id, found.audited_name)
-        record(Action.TOKEN_CHECK, caller, subject, {"scopes": verdict.scopes}, outcome=outcome)
+        details = {"scopes": verdict.scopes}
+        await record_use(entry(Action.TOKEN_CHECK, caller, subject, details, outcome=outcome))
     tallies.count_check(client_id, caller.id, outcome)
+
+
+async def probe() -> None:
+    """Raises unless a check could be answered now."""
+    await look_up(b"", None, None)

@@ -1,6 +1,7 @@
 """The store behind one message."""
 
-from typing import Any, cast
+from contextlib import AbstractContextManager, nullcontext
+from typing import cast
 
 from protocol.keys import PublicKey
 from protocol.messages import Request, Stamp
@@ -16,8 +17,8 @@ from registry.keys.signers import find_signer
 from registry.models import Administrator, Identity, Key
 from registry.store import outcomes, refusals, resolvers
 from registry.store.changes import Description, commit_change
-from registry.store.reads import ClientRow, read_client, reading_client
-from registry.store.sharing import Sharing, run_alone
+from registry.store.locks import without_waiting
+from registry.store.reads import ClientRow, read_client
 from registry.store.stamps import commit_stamp
 
 
@@ -42,19 +43,6 @@ class DatabaseStore:
         #: Whether the message got an audit event. If not, it was a repeat or a replay.
         self.recorded = False
 
-    def share(self, work: store.Work[Any]) -> Sharing[Any]:
-        """Do any work. A STAMP's read and its commit can be shared with other requests."""
-        if isinstance(work, store.FindStampFacts):
-            self._row = yield from reading_client(work.client_id, self._suite, work)
-            return self._row.facts if self._row else None
-        if isinstance(work, store.Commit) and isinstance(work.request, Stamp):
-            row = cast(ClientRow, self._row)
-            details = outcomes.commit_details(work, row.facts.code_scopes)
-            event = self._event(work.request, details, work.refusal)
-            self.recorded = yield from commit_stamp(work, row.key_id, event, self._now)
-            return self.recorded
-        return work.do(self)
-
     def find_administrator(self, work: store.FindAdministrator) -> PublicKey | None:
         self._signer = find_signer(work.administrator_id)
         return self._signer.key.public_key if self._signer and self._signer.key else None
@@ -70,30 +58,40 @@ class DatabaseStore:
         )
 
     def find_stamp_facts(self, work: store.FindStampFacts) -> StampFacts | None:
-        facts: StampFacts | None = run_alone(self.share(work))
-        return facts
+        self._row = read_client(work.client_id, self._suite, work)
+        return self._row.facts if self._row else None
 
     def resolve_scopes(self, work: store.ResolveScopes) -> Scopes | None:
         return resolvers.resolve_scopes(work)
 
     def commit(self, work: store.Commit) -> bool:
         if isinstance(work.request, Stamp):
-            return bool(run_alone(self.share(work)))
+            row = cast(ClientRow, self._row)
+            details = outcomes.commit_details(work, row.facts.code_scopes)
+            event = self._event(work.request, details, work.refusal)
+            self.recorded = commit_stamp(work, row.key_id, event, self._now)
+            return self.recorded
         details, description = outcomes.commit_details(work), self._describe(work.request)
         if work.before is None:
             details["description"] = description._asdict()
         event = self._event(work.request, details, None)
-        self.recorded = commit_change(work, self._signer, description, event)
+        with self._own_row(work.request):
+            self.recorded = commit_change(work, self._signer, description, event)
         return self.recorded
 
     def note_refusal(self, work: store.NoteRefusal) -> None:
         event = self._event(work.request, outcomes.request_details(work.request), work.reason)
         key_id = self._row.key_id if self._row else None
-        self.recorded = refusals.note_refusal(work, key_id, event, self._now)
+        with self._own_row(work.request):
+            self.recorded = refusals.note_refusal(work, key_id, event, self._now)
 
     def sign_answer(self, work: store.SignAnswer) -> bytes:
         fingerprint = self._row.server_fingerprint if self._row else None
         return server_keys.sign_answer(work.suite, work.body, fingerprint)
+
+    def _own_row(self, request: Request) -> AbstractContextManager[None]:
+        """An administrator's request locks their own row first, and so must wait its turn."""
+        return nullcontext() if self._signer else without_waiting(request.client_id)
 
     def _describe(self, request: Request) -> Description:
         return self._description or Description(f"Device {request.client_id.hex[:8]}")

@@ -15,7 +15,7 @@ from protocol.server.records import (
 )
 from protocol.server.store import FindStampFacts
 from protocol.suites import SUITES_BY_ID, Suite
-from registry.store.sharing import Sharing, run_alone, shared_read
+from registry.database.statements import Statement
 
 
 def code_scopes_sql(code: str) -> str:
@@ -32,7 +32,7 @@ def scopes_from(text: str | None) -> Scopes | None:
     return None if text is None else tuple(text.split())
 
 
-_read_client = shared_read(f"""
+_READ_CLIENT = Statement(f"""
     SELECT c.name, c.key_id, c.suite, k.raw, c.key_origin, c.key_installed_at, c.key_share,
            previous.suite, previous.raw, c.claimed, c.state, c.protocol_time, c.reenrolments,
            c.cycle_ordered, c.wanted_suite, c.reprieved_until, c.token_epoch, c.stamp_minute,
@@ -61,18 +61,13 @@ class ClientRow(NamedTuple):
     server_fingerprint: str | None
 
 
-def read_client(client_id: UUID, suite: Suite) -> ClientRow | None:
-    return run_alone(reading_client(client_id, suite))
-
-
-def reading_client(
+def read_client(
     client_id: UUID, suite: Suite, stamp: FindStampFacts | None = None
-) -> Sharing[ClientRow | None]:
+) -> ClientRow | None:
     preview: tuple[object, ...] = (None, None, None)
     if stamp:
         preview = (stamp.preview_hash, stamp.code, min(stamp.protocol_time, MAX_PROTOCOL_TIME))
-    row = yield _read_client, (client_id.hex, *preview, suite.id)
-    if row is None:
+    if not (rows := _READ_CLIENT.read(client_id.hex, *preview, suite.id)):
         return None
     # fmt: off
     (
@@ -80,7 +75,7 @@ def reading_client(
         claimed, state, protocol_time, reenrolments, cycle_ordered, wanted_suite, reprieved_until,
         token_epoch, stamp_minute, stamps_in_minute, version, preview_seen, scopes,
         server_fingerprint, token_lifetime, key_lifetime, first_cycle, grace, window, rate,
-    ) = row[:29]
+    ) = rows[0]
     # fmt: on
     client = ClientRecord(
         client_id,

@@ -4,14 +4,13 @@ A STAMP's parameters are 1 to 9 for the device, 10 to 18 for the token, and the 
 """
 
 from datetime import UTC, datetime
-from functools import cache
 
 from django.db import transaction
 
 from protocol.server.store import Commit
-from registry.database.statements import Row, Statement, thread_database
+from registry.database.statements import Statement, thread_database
 from registry.events.writing import Entry
-from registry.store.sharing import Sharing, as_table, flattened
+from registry.store.locks import DeviceLocked
 
 _ADVANCE = """
     UPDATE registry_client SET
@@ -41,40 +40,23 @@ def _add_event(first: int) -> str:
     return f"INSERT INTO registry_event (time, {columns}) SELECT {_parameters(_EVENT_TYPES, first)}"
 
 
-_ADVANCE_ALONE = Statement(f"{_ADVANCE} WHERE {_UNCHANGED} RETURNING version")
+_ADVANCE_ALONE = Statement(f"{_ADVANCE} WHERE {_UNCHANGED}")
 _TOKEN_ALONE = Statement(_add_token(1))
 _EVENT_ALONE = Statement(_add_event(1))
 # PostgreSQL does all three in one round trip. The inserts happen only if the update found its row.
+# If it did not, yet the row is unchanged, someone holds its lock.
 _ALL_THREE = Statement(f"""
-    WITH advanced AS ({_ADVANCE} WHERE {_UNCHANGED} RETURNING version),
+    WITH advanced AS ({_ADVANCE} WHERE id = (
+             SELECT id FROM registry_client WHERE {_UNCHANGED} FOR NO KEY UPDATE SKIP LOCKED
+         ) RETURNING version),
          token AS ({_add_token(10)} FROM advanced WHERE $9::int IS NULL),
          event AS ({_add_event(19)} FROM advanced)
-    SELECT version FROM advanced
+    SELECT CASE WHEN EXISTS (SELECT FROM advanced) THEN 'done'
+                WHEN EXISTS (SELECT FROM registry_client WHERE {_UNCHANGED}) THEN 'locked' END
 """)  # noqa: S608
 
 
-@cache
-def _all_three_for(count: int) -> Statement:
-    """It passes over a device that is locked, and so can never be part of a deadlock.
-
-    Of several STAMPs for one device, PostgreSQL updates by one and returns only that one.
-    """
-    won = "FROM asked JOIN advanced USING (place)"
-    asked, rest = as_table(
-        f"""
-        free AS MATERIALIZED (SELECT asked.* FROM asked, LATERAL (
-            SELECT FROM registry_client WHERE {_UNCHANGED} FOR NO KEY UPDATE SKIP LOCKED) AS held),
-        advanced AS ({_ADVANCE} FROM free AS asked
-            WHERE {_UNCHANGED} AND id = ANY (ARRAY(SELECT p1 FROM free)) RETURNING place),
-        token AS ({_add_token(10)} {won} WHERE $9::int IS NULL),
-        event AS ({_add_event(19)} {won} ORDER BY place)
-        SELECT place FROM advanced""",  # noqa: S608
-        count,
-    )
-    return Statement(f"WITH {asked}, {rest}")
-
-
-def commit_stamp(work: Commit, key_id: int, event: Entry, now: float) -> Sharing[bool]:
+def commit_stamp(work: Commit, key_id: int, event: Entry, now: float) -> bool:
     after = work.after
     advance = (
         after.id.hex,
@@ -89,26 +71,17 @@ def commit_stamp(work: Commit, key_id: int, event: Entry, now: float) -> Sharing
     )
     token = (after.id.hex, key_id, *work.token) if work.token else _NO_TOKEN
     time = datetime.fromtimestamp(now, UTC)
-    stored_time = thread_database().ops.adapt_datetimefield_value(time)
-    tag = event.tag(time)
-    committed: bool = yield _commit_all, (*advance, *token, stored_time, *event, tag)
-    return committed
-
-
-def _commit_all(stamps: list[Row]) -> list[bool]:
-    if thread_database().vendor != "postgresql":
-        with transaction.atomic():
-            return [_commit_in_steps(stamp) for stamp in stamps]
-    won = _all_three_for(len(stamps)).run(*flattened(stamps)) if len(stamps) > 1 else []
-    # One that was passed over now waits for its lock, alone.
-    return [(place,) in won or bool(_ALL_THREE.run(*stamp)) for place, stamp in enumerate(stamps)]
-
-
-def _commit_in_steps(stamp: Row) -> bool:
-    advance, token, event = stamp[:9], stamp[9:18], stamp[18:]
-    if not _ADVANCE_ALONE.run(*advance):
-        return False
-    if token != _NO_TOKEN:
-        _TOKEN_ALONE.run(*token)
-    _EVENT_ALONE.run(*event)
+    database = thread_database()
+    event_row = (database.ops.adapt_datetimefield_value(time), *event, event.tag(time))
+    if database.vendor == "postgresql":
+        ((outcome,),) = _ALL_THREE.run(*advance, *token, *event_row)
+        if outcome == "locked":
+            raise DeviceLocked("the device is locked")
+        return bool(outcome)
+    with transaction.atomic():
+        if not _ADVANCE_ALONE.change(*advance):
+            return False
+        if work.token:
+            _TOKEN_ALONE.change(*token)
+        _EVENT_ALONE.change(*event_row)
     return True

@@ -2,22 +2,33 @@
 
 from typing import NamedTuple
 
-from protocol.server.records import State, TokenFacts
+from protocol.server.records import Scopes, State, TokenFacts
+from protocol.server.store import ResolveScopes
+from registry.database.lanes import Lane, Together
+from registry.database.lookups import LOOKUP_SECONDS, Lookup
+from registry.events.writing import Entry
+from registry.models import Event
+from registry.store import resolvers
 from registry.store.reads import code_scopes_sql, scopes_from
-from registry.store.sharing import Sharing, shared_read
 
 _STATES = {state.value: state for state in State}
-_read_token = shared_read(f"""
+_BY_HASH = Lookup(
+    {"token_hash": "bytea", "code": "text", "service_id": "uuid"},
+    f"""
     SELECT s.name, s.secret_hash, s.old_secret_hash, s.old_secret_expires_at,
            t.issued_at, t.expires_at, t.revoked, t.epoch, c.state, c.token_epoch,
-           {code_scopes_sql("$2::text")},
+           {code_scopes_sql("asked.code")},
            CASE WHEN g.audit_every_use THEN c.name END
-    FROM (SELECT 1) AS always
-    LEFT JOIN registry_service s ON s.id = $3::uuid AND s.is_active
-    LEFT JOIN registry_token t ON t.token_hash = $1::bytea
+    FROM {{asked}}
+    LEFT JOIN registry_service s ON s.id = asked.service_id AND s.is_active
+    LEFT JOIN registry_token t ON t.token_hash = asked.token_hash
     LEFT JOIN registry_client c ON c.id = t.client_id
     LEFT JOIN registry_group g ON g.id = c.group_id
-""")  # noqa: S608
+    """,  # noqa: S608
+)
+# A check that needs neither never leaves the event loop, and so cannot wait behind one that does.
+_WRITES = Lane("uses", 2, LOOKUP_SECONDS)
+_RESOLVERS = Lane("resolvers", 2, LOOKUP_SECONDS)
 
 
 class ServiceRow(NamedTuple):
@@ -34,9 +45,9 @@ class Found(NamedTuple):
     audited_name: str | None
 
 
-def look_up(token_hash: bytes, code: str | None, service_id: str | None) -> Sharing[Found]:
-    """`service_id` is that of the service that asks, if one does, in hexadecimal."""
-    row = yield _read_token, (token_hash, code, service_id)
+async def look_up(token_hash: bytes, code: str | None, service_id: bytes | None) -> Found:
+    """`service_id` is that of the service that asks, if one does."""
+    row = await _BY_HASH((token_hash, code.encode() if code else None, service_id))
     service = None if row[0] is None else ServiceRow(*row[:4])
     issued_at, expires_at, revoked, epoch, state, client_epoch, scopes, name = row[4:12]
     if state is None:
@@ -51,3 +62,15 @@ def look_up(token_hash: bytes, code: str | None, service_id: str | None) -> Shar
         scopes_from(scopes),
     )
     return Found(service, facts, name)
+
+
+async def resolve_scopes(work: ResolveScopes) -> Scopes | None:
+    return await _RESOLVERS.run(resolvers.resolve_scopes, work)
+
+
+def _insert(uses: list[Entry]) -> list[Event]:
+    return Event.objects.bulk_create([use.event() for use in uses])
+
+
+#: Commits the event of one use.
+record_use = Together[Entry, Event](lambda uses: _WRITES.run(_insert, uses))

@@ -7,6 +7,7 @@ from uuid import uuid4
 
 from django.db import connection, transaction
 
+from registry.database.lanes import finish
 from registry.errors import OperationError
 from registry.keys import server_keys
 from registry.models import DEFAULT_GROUP, Administrator, Client, Group, Permission
@@ -14,7 +15,6 @@ from registry.operations import administrators, devices, permissions, tokens
 from registry.operations.server_keys import rotate
 from registry.store.database import DatabaseStore
 from registry.store.resolvers import resolve_scopes
-from registry.store.sharing import run_alone
 from registry.store.tokens import look_up
 from tests.adversary.effort import LONG
 from tests.rules.server import Server
@@ -32,7 +32,7 @@ class DatabaseServer(Server):
 
     def token_store(self):
         return SimpleNamespace(
-            find_token=lambda work: run_alone(look_up(work.token_hash, work.code, None)).token,
+            find_token=lambda work: finish(look_up(work.token_hash, work.code, None)).token,
             resolve_scopes=resolve_scopes,
         )
 

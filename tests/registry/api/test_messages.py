@@ -7,7 +7,7 @@ from django.db import OperationalError
 from protocol.keys import PrivateKey
 from protocol.messages import MAX_MESSAGE_SIZE
 from protocol.suites import SUITES
-from registry.api.views import REJECTIONS_BEFORE_429
+from registry.api.framing import REJECTIONS_BEFORE_429
 from registry.database.statements import Statement
 from registry.keys import server_keys
 from registry.models import Event

@@ -174,13 +174,56 @@ def test_the_gate_refuses_bad_scopes_and_dot_segments(api, token, path):
 
 def test_a_holder_revokes_one_token_and_is_never_told_more(api, introspect, raw_device, token):
     other = raw_device.token()
-    for form in ({"token": token}, {"token": token}, {"token": "junk"}, {}):
+    for form in ({"token": token}, {"token": token}, {"token": "junk"}):
         response = api.post("/api/v1/revoke", data=form)
         assert (response.status_code, response.content) == (200, b"")
     assert introspect(token) == {"active": False}
     assert gate(api, "-", token).status_code == 401
     assert introspect(other)["active"]
     assert Event.objects.filter(action="token.revoke").count() == 1
+
+
+def test_a_revocation_that_names_no_token_says_so(api, introspect, token):
+    for request in (
+        {},
+        {"json": {"token": token}},
+        {"data": {"access_token": token}},
+        {"data": {"token": ""}},
+        {"files": {"token": (None, token)}},
+        {"params": {"token": token}},
+    ):
+        response = api.post("/api/v1/revoke", **request)
+        assert (response.status_code, response.json()["error"]) == (400, "invalid_request")
+    assert introspect(token)["active"]
+
+
+@pytest.mark.parametrize(
+    "form", ["token=junk&token={}", "token={}%0A", "token=Bearer+{}", "%74oken={}&hint=x"]
+)
+def test_a_revocation_that_gets_200_has_happened(api, introspect, token, form):
+    assert api.post("/api/v1/revoke", content=form.format(token)).status_code == 200
+    assert introspect(token) == {"active": False}
+
+
+def test_a_service_can_give_its_credentials_in_the_form(api, operator, token):
+    service, secret = services.add(operator, "archive")
+    form = {"token": token, "client_id": str(service.id), "client_secret": secret}
+
+    assert api.post(INTROSPECT, data=form).json()["active"]
+    assert api.post(INTROSPECT, data=form | {"client_secret": "wrong"}).status_code == 401
+    assert api.post(INTROSPECT, data=form, auth=(str(service.id), "wrong")).status_code == 401
+
+
+@pytest.mark.parametrize("name", ["oauth-authorization-server", "openid-configuration"])
+def test_the_metadata_names_routes_that_work(api, operator, settings, token, name):
+    service, secret = services.add(operator, "archive")
+    metadata, auth = api.get(f"/.well-known/{name}").json(), (str(service.id), secret)
+
+    assert metadata["issuer"] == settings.QUATH_URL
+    for active in (True, False):
+        claims = api.post(metadata["introspection_endpoint"], data={"token": token}, auth=auth)
+        assert claims.json()["active"] is active
+        assert api.post(metadata["revocation_endpoint"], data={"token": token}).status_code == 200
 
 
 def test_a_policy_can_demand_an_event_for_every_use(api, introspect, operator, raw_device, token):

@@ -1,0 +1,1 @@
+from tests.support.loop import loop  # noqa: F401
