@@ -1,5 +1,5 @@
-# UNTESTED: this file has never been run. It is for Envoy's v3 API.
-# Before you rely on it, try the checks in docs/services.md.
+# A service behind Quath's gate. Change the two clusters, the name, the certificate and the routes.
+# docs/services.md explains it.
 static_resources:
   listeners:
     - name: readings
@@ -19,45 +19,114 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: readings
-                # Envoy and the service must read a path the same way.
-                normalize_path: true
-                merge_slashes: true
-                path_with_escaped_slashes_action: REJECT_REQUEST
-                # WSGI and CGI read Quath_Scope as Quath-Scope.
-                common_http_protocol_options:
-                  headers_with_underscores_action: DROP_HEADER
+                use_remote_address: true
+                strip_any_host_port: true
+                # An ambiguous path is refused, not repaired: a repaired one would not match its signature.
+                normalize_path: false
+                path_with_escaped_slashes_action: KEEP_UNCHANGED
+                upgrade_configs:
+                  - upgrade_type: websocket
+                http_filters:
+                  # Every spelling, since WSGI, CGI and PHP read Quath_Scope and Quath.Scope as
+                  # Quath-Scope. Some frameworks route by the other two instead of the path.
+                  - name: drop-claimed-identity
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutation
+                      mutations:
+                        request_mutations:
+                          - remove_on_match:
+                              key_matcher: {safe_regex: {regex: "quath.*|x.(original|rewrite).url"}}
+                  - name: gate
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
+                      failure_mode_allow: false
+                      status_on_error: {code: ServiceUnavailable}
+                      http_service:
+                        # For a route that names no scopes. No device has this one.
+                        path_override: /api/v1/gate/unlisted-route
+                        server_uri: &quath {uri: "http://127.0.0.1:8000", cluster: quath, timeout: 10s}
+                        authorization_request: &question
+                          headers_to_add:
+                            - {key: x-forwarded-for, value: "%DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT%"}
+                        authorization_response: &identity
+                          allowed_upstream_headers:
+                            patterns: [{exact: quath-device-id}, {exact: quath-scope}]
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
                 route_config:
                   virtual_hosts:
                     - name: readings
                       domains: [readings.example.org]
-                      request_headers_to_remove: [authorization, x-original-url, x-rewrite-url]
+                      # The service has no need of the token, and so cannot leak it.
+                      request_headers_to_remove: [authorization]
                       routes:
+                        # Envoy picks the scope by the path, so it refuses a path that the service
+                        # might read another way.
+                        - match:
+                            safe_regex:
+                              regex: '(?i)/[^/]*%2f.*|.*(/|%2f)(/|%2f|\.\.?(/|%2f|$)).*'
+                          direct_response: {status: 400}
+                          typed_per_filter_config: &no_gate
+                            gate:
+                              "@type": &per_route type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
+                              disabled: true
+                        - match:
+                            prefix: /
+                            headers:
+                              - name: ":path"
+                                string_match:
+                                  safe_regex:
+                                    regex: '(?i)[^?]*([;#\\]|%(2e|5c|3b|23|25|[01][0-9a-f])).*'
+                          direct_response: {status: 400}
+                          typed_per_filter_config: *no_gate
+                        # The gate's path ends in the scopes, with commas between, or - for any device.
                         - match: {path_separated_prefix: /readings}
                           route: {cluster: protected_service}
-                http_filters:
-                  - name: envoy.filters.http.ext_authz
-                    typed_config:
-                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
-                      transport_api_version: V3
-                      failure_mode_allow: false
-                      status_on_error: {code: ServiceUnavailable}
-                      http_service:
-                        server_uri: {uri: "http://127.0.0.1:8000", cluster: quath, timeout: 5s}
-                        # Envoy appends the client's path. The closing slash keeps it out of the scopes.
-                        path_prefix: /api/v1/gate/readings:write/
-                        authorization_response:
-                          # These replace any headers of the same names that the client sent.
-                          allowed_upstream_headers:
-                            patterns:
-                              - exact: quath-device-id
-                              - exact: quath-scope
-                  - name: envoy.filters.http.router
-                    typed_config:
-                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+                          typed_per_filter_config:
+                            gate:
+                              "@type": *per_route
+                              check_settings:
+                                http_service:
+                                  path_override: /api/v1/gate/readings:write
+                                  server_uri: *quath
+                                  authorization_request: *question
+                                  authorization_response: *identity
+                        - match: {path_separated_prefix: /firmware}
+                          route: {cluster: protected_service}
+                          typed_per_filter_config:
+                            gate:
+                              "@type": *per_route
+                              check_settings:
+                                http_service:
+                                  path_override: /api/v1/gate/firmware:read
+                                  server_uri: *quath
+                                  authorization_request: *question
+                                  authorization_response: *identity
+                        - match: {path: /whoami}
+                          route: {cluster: protected_service}
+                          typed_per_filter_config:
+                            gate:
+                              "@type": *per_route
+                              check_settings:
+                                http_service:
+                                  path_override: /api/v1/gate/-
+                                  server_uri: *quath
+                                  authorization_request: *question
+                                  authorization_response: *identity
+                        - match: {prefix: /}
+                          direct_response: {status: 404}
+                          typed_per_filter_config: *no_gate
 
   # Tokens cross the link to Quath. Give it a TLS transport socket if it leaves this machine.
   clusters:
     - name: quath
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config: {http_protocol_options: {}}
+          # Shorter than Quath's own, so that Envoy never sends on a connection that is being closed.
+          common_http_protocol_options: {idle_timeout: 20s}
       load_assignment:
         cluster_name: quath
         endpoints:

@@ -1,136 +1,40 @@
-"""The files in deploy/gate, run by the real nginx and Caddy against a real server."""
+"""The files in deploy/gate, each run by its real proxy against a real server."""
 
 import http.client
 import json
-import os
-import socket
-import ssl
-import subprocess
-from contextlib import contextmanager
-from typing import NamedTuple
+import re
+from contextlib import ExitStack
 
 import pytest
 
-from protocol.device import Device
-from tests.support.environment import ROOT, free_port, program, wait_for
-from tests.support.loopback import self_signed, serving
+from tests.deploy.gates import PROXIES, caddy, gated, nginx
+from tests.support.loopback import serving
 
 pytestmark = pytest.mark.once
-FILES = ROOT / "deploy" / "gate"
 FORGERIES = [
     (name, "forged")
     for name in (
         *("Quath-Device-Id", "quath-device-id", "QUATH_DEVICE_ID", "Quath_Device-Id"),
         *("Quath-Device_Id", "Quath.Device.Id", "Quath-Scope", "Quath_Scope", "quath_scope"),
-        *("X-Original-URL", "X-Rewrite-URL"),
+        *("X-Original-URL", "X-Rewrite-URL", "X_Original_URL", "X-Rewrite_URL", "X.Rewrite.URL"),
+        *("Quath~Scope", "Quath.Scope"),
     )
 ]
 
 
-class Answer(NamedTuple):
-    status: int
-    headers: http.client.HTTPMessage
-    body: bytes
-
-
-def nginx(folder, port, quath, service, certificate, key):
-    site = (FILES / "nginx.conf").read_text()
-    for old, new in {
-        "127.0.0.1:8000": quath,
-        "127.0.0.1:9000": service,
-        "listen 443": f"listen 127.0.0.1:{port}",
-        "/etc/ssl/readings/fullchain.pem": certificate,
-        "/etc/ssl/readings/key.pem": key,
-    }.items():
-        assert old in site
-        site = site.replace(old, str(new))
-    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    paths = "".join(f"{kind}_temp_path {folder}/{kind};" for kind in kinds)
-    # Underscores are let in, as another site's configuration might have it.
-    (folder / "nginx.conf").write_text(
-        f"daemon off; master_process off; pid {folder}/pid; error_log stderr; events {{}}\n"
-        f"http {{ access_log off; underscores_in_headers on; {paths}\n{site}}}"
-    )
-    return [program("nginx"), "-e", "stderr", "-p", folder, "-c", folder / "nginx.conf"], {}
-
-
-def caddy(folder, port, quath, service, certificate, key):
-    (folder / "Caddyfile").write_text(
-        "{\nadmin off\nauto_https off\ndefault_bind 127.0.0.1\n}\n"
-        + (FILES / "Caddyfile")
-        .read_text()
-        .replace("example.org} {\n", f"example.org}} {{\ntls {certificate} {key}\n")
-    )
-    environment = {
-        "QUATH_UPSTREAM": quath,
-        "SERVICE_UPSTREAM": service,
-        "SERVICE_ADDRESS": f"https://127.0.0.1:{port}",
-        **dict.fromkeys(["HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME"], str(folder)),
-    }
-    return [program("caddy"), "run", "--config", folder / "Caddyfile"], environment
-
-
-@contextmanager
-def running(configure, folder, quath):
-    """Yields a function that sends one request, with its path and headers exactly as given."""
-
-    def echo(handler, body):
-        seen = {"path": handler.path, "headers": handler.headers.items(), "body": body.decode()}
-        handler.reply(200, json.dumps(seen).encode())
-
-    def is_listening():
-        assert process.poll() is None, (folder / "log").read_text()
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
-    def send(path, token=None, headers=(), body=b""):
-        connection = http.client.HTTPSConnection("127.0.0.1", port, context=trust, timeout=60)
-        try:
-            connection.putrequest("POST" if body else "GET", path)
-            bearer = [("Authorization", f"Bearer {token}")] if token else []
-            for name, value in [*bearer, ("Content-Length", len(body)), *headers]:
-                connection.putheader(name, value)
-            connection.endheaders(body)
-            response = connection.getresponse()
-            return Answer(response.status, response.headers, response.read())
-        finally:
-            connection.close()
-
-    port, (certificate, key) = free_port(), self_signed(folder)
-    trust = ssl.create_default_context(cafile=certificate)
-    with serving(echo) as url, (folder / "log").open("w") as log:
-        service = url.removeprefix("http://")
-        command, environment = configure(folder, port, quath, service, certificate, key)
-        process = subprocess.Popen(command, env=os.environ | environment, stdout=log, stderr=log)
-        try:
-            wait_for(is_listening, "the proxy to start")
-            yield send
-        finally:
-            process.terminate()
-            process.wait(60)
-
-
-@pytest.fixture(scope="module", params=[nginx, caddy])
-def send(request, server, tmp_path_factory):
-    with running(request.param, tmp_path_factory.mktemp("proxy"), server.bind) as send:
-        yield send
-
-
-@pytest.fixture(scope="module")
-def device(server, tmp_path_factory):
-    server.quath("add_permission", "gate-test", "--scope", "readings:write", "--scope", "other")
-    device = Device(tmp_path_factory.mktemp("device"))
-    device.enroll(server.register().to_text())
-    return device
+WEBSOCKET = [
+    *(("Connection", "Upgrade"), ("Upgrade", "websocket"), ("Sec-WebSocket-Version", "13")),
+    ("Sec-WebSocket-Key", "AAAAAAAAAAAAAAAAAAAAAA=="),
+]
 
 
 def identity_in(answer):
     """The headers that any framework could take for the identity, or for a token."""
-    assert answer.status == 200
+    assert answer.status in (101, 200)
     return sorted(
         (name.lower(), " ".join(sorted(value.split())))
         for name, value in json.loads(answer.body)["headers"]
-        if value and name.lower().startswith(("quath", "x-original", "x-rewrite", "authorization"))
+        if value and re.match("quath|x.original|x.rewrite|authorization", name.lower())
     )
 
 
@@ -179,7 +83,49 @@ def test_path_tricks_do_not_lower_the_scope(send, device):
     token = device.token("gate-test")
     statuses = {path: send(path, token).status for path in tricks}
     assert {path for path, status in statuses.items() if status not in (400, 403, 404)} == set()
-    assert statuses["/firmware"] == statuses["/%66irmware"] == 403
+    assert statuses["/firmware"] == 403
+
+
+def test_an_ambiguous_path_is_a_bad_request(send, device):
+    paths = [
+        *("/readings//7", "/readings/7;a", "/readings/./7", "/readings/a/../7", "/readings/a%3Bb"),
+        *("/readings%2F7", "/readings/a%2F..%2F7", "/readings/a%2f.", "/readings/%2F7"),
+        *("/readings/a\\b", "/readings/a%5Cb", "/readings/%252F", "/readings/%00", "/readings/%0a"),
+        *("/readings/%2e%2e/7", "/readings/a%23", "/readings/..?a", "/readings;a"),
+        *("/readings/../\xff", "/readings/\xff/../7", "/readings/%ff/../7", "/readings/a;b?\xff"),
+    ]
+    token = device.token("gate-test")
+    assert {path: send(path, token).status for path in paths} == dict.fromkeys(paths, 400)
+
+
+def test_the_host_may_name_the_default_port(send, device):
+    assert send("/whoami", device.token(), host="127.0.0.1:443").status == 200
+
+
+def test_a_websocket_opens_only_with_a_token_and_under_the_true_identity(send, device):
+    answer = send("/whoami", device.token(), WEBSOCKET + FORGERIES)
+    assert answer.status == 101
+    assert identity_in(answer) == [("quath-device-id", device.status()["id"])]
+    assert send("/whoami", None, WEBSOCKET + FORGERIES).status == 401
+    assert send("/readings", device.token(), WEBSOCKET).status == 403
+
+
+@pytest.mark.parametrize("upgrades", [["h2c"], ["h2c, websocket"], ["h2c", "websocket"]])
+def test_no_upgrade_to_http_2_reaches_the_service(send, device, upgrades):
+    headers = [("Connection", "Upgrade"), *(("Upgrade", value) for value in upgrades)]
+    assert b"h2c" not in send("/whoami", device.token(), headers).body
+
+
+def test_a_cors_preflight_has_no_token_and_is_refused(send):
+    headers = [("Origin", "https://app.example.org"), ("Access-Control-Request-Method", "POST")]
+    assert send("/readings", None, headers, method="OPTIONS").status == 401
+
+
+def test_headers_set_in_an_nginx_location_let_no_forgery_in(server, device, tmp_path):
+    usual = "auth_request /_quath/-; proxy_set_header Upgrade $http_upgrade;"
+    with gated(nginx, tmp_path, server.bind, {"auth_request /_quath/-;": usual}) as send:
+        answer = send("/whoami", device.token(), FORGERIES)
+    assert identity_in(answer) == [("quath-device-id", device.status()["id"])]
 
 
 def test_a_revoked_token_fails_the_very_next_request(send, device, server):
@@ -194,17 +140,22 @@ def test_a_revoked_token_fails_the_very_next_request(send, device, server):
     assert send("/whoami", token).status == 401
 
 
-@pytest.mark.parametrize("configure", [nginx, caddy])
-def test_nothing_passes_while_the_gate_cannot_answer(configure, tmp_path):
-    statuses = [503, None]
+@pytest.mark.parametrize("proxy", PROXIES)
+def test_the_gate_learns_the_address_and_nothing_passes_while_it_cannot_answer(proxy, tmp_path):
+    addresses, statuses = [], [503]
 
     def failing_gate(handler, body):
-        if status := statuses.pop(0):
-            handler.reply(status)
+        addresses.append(handler.headers.get_all("X-Forwarded-For"))
+        if statuses:
+            handler.reply(statuses.pop())
 
-    with (
-        serving(failing_gate) as url,
-        running(configure, tmp_path, url.removeprefix("http://")) as send,
-    ):
-        assert send("/whoami", "A" * 99).status == 503
-        assert send("/whoami", "A" * 99).status in (502, 503)
+    unreachable = 502 if proxy is caddy else 503
+    with ExitStack() as gate:
+        url = gate.enter_context(serving(failing_gate))
+        with gated(proxy, tmp_path, url.removeprefix("http://")) as send:
+            forged = [("X-Forwarded-For", "192.0.2.7")]
+            assert send("/whoami", "A" * 99, forged, source="127.0.0.2").status == 503
+            assert addresses[-1] == ["127.0.0.2"]
+            assert send("/whoami", "A" * 99).status == unreachable
+            gate.close()
+            assert send("/whoami", "A" * 99).status == unreachable
