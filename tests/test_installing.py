@@ -1,4 +1,4 @@
-"""The main job, from the wheel and from a git URL, each in an empty environment."""
+"""The main job, from the wheel in an empty environment. A git URL must give that same wheel."""
 
 import json
 import re
@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import venv
+import zipfile
 
 import httpx
 import pytest
@@ -38,25 +39,34 @@ def sources(tmp_path_factory):
     return folder
 
 
-def wheel(sources, folder):
-    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", folder / "dist", sources)
-    (built,) = (folder / "dist").iterdir()
-    return built
+def built(origin, folder):
+    options = "--no-deps", "--wheel-dir", folder
+    run(sys.executable, "-m", "pip", "wheel", *options, origin)
+    (file,) = folder.iterdir()
+    return file
 
 
-def git_url(sources, folder):
+@pytest.fixture(scope="module")
+def wheel(sources, tmp_path_factory):
+    return built(sources, tmp_path_factory.mktemp("wheel"))
+
+
+def test_a_git_url_gives_the_same_files(wheel, sources, tmp_path):
+    def contents(file):
+        with zipfile.ZipFile(file) as archive:
+            return {entry.filename: entry.CRC for entry in archive.infolist()}
+
     author = ("-c", "user.name=test", "-c", "user.email=test@example.org")
     for arguments in (("init",), ("add", "."), (*author, "commit", "--no-gpg-sign", "-m", "All")):
         run(program("git"), *arguments, cwd=sources)
-    return f"git+{sources.as_uri()}"
+    assert contents(built(f"git+{sources.as_uri()}", tmp_path)) == contents(wheel)
 
 
-@pytest.mark.parametrize("origin", [wheel, git_url])
-def test_the_main_job(origin, sources, tmp_path):
+def test_the_main_job(wheel, tmp_path):
     venv.create(tmp_path / "env", symlinks=True)
     programs = tmp_path / "env" / "bin"
     pip = sys.executable, "-m", "pip", "--python", programs / "python"
-    run(*pip, "install", "--no-compile", origin(sources, tmp_path))
+    run(*pip, "install", "--no-compile", wheel)
     homes = {f"QUATH_{who}_HOME": str(tmp_path / who.lower()) for who in ("ADMIN", "DEVICE")}
     # Bytecode is then compiled once, and only for the modules that are used.
     python = {"PYTHONPATH": "", "PYTHONDONTWRITEBYTECODE": ""}
