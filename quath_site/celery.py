@@ -19,7 +19,14 @@ if not apps.ready:
     django.setup()
 
 TASK_MODULES = ("registry.tasks.fleet", "registry.tasks.trail")
-TRANSPORT_ALIASES["filesystem"] = "quath_site.serving.file_broker:Transport"
+TRANSPORT_ALIASES.update(
+    filesystem="quath_site.serving.file_broker:Transport",
+    redis="quath_site.brokers:Redis",
+    rediss="quath_site.brokers:Redis",
+    amqp="quath_site.brokers:Amqp",
+    pyamqp="quath_site.brokers:Amqp",
+    amqps="quath_site.brokers:Amqps",
+)
 
 _running: dict[str, threading.Lock] = defaultdict(threading.Lock)
 
@@ -61,5 +68,8 @@ if settings.CELERY_BROKER_URL.startswith("filesystem"):
 elif settings.CELERY_BROKER_URL.startswith("redis"):
     # Without these, a connection that dies in silence would hold the scheduler for ever.
     app.conf.broker_transport_options = {"socket_timeout": 30, "socket_connect_timeout": 5}
+    if settings.CELERY_BROKER_URL.startswith("rediss"):
+        # Or kombu would warn that it checks nothing, which the transport has put right.
+        app.conf.broker_use_ssl = {"ssl_cert_reqs": "required"}
 else:
     app.conf.broker_transport_options = {"read_timeout": 30, "write_timeout": 30}

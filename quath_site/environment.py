@@ -2,6 +2,8 @@
 
 import ipaddress
 import logging
+import re
+import ssl
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,6 +19,11 @@ from protocol.permissions import CUSTOM_MODES
 from protocol.suites import Suite, suite_by_name
 
 T = TypeVar("T")
+
+# Nothing that a proxy or a browser would respell.
+_SUB_PATH = re.compile(r"(/[A-Za-z0-9_~-][A-Za-z0-9._~-]*)*")
+# Behind a proxy that strips the sub-path, these would be stripped again.
+_OWN_PATHS = ("/admin/", "/api/", "/static/", "/healthz/", "/readyz/", "/metrics/")
 
 _variables = environ.FileAwareMapping(cache=False)
 
@@ -66,12 +73,12 @@ def home(value: str) -> Path:
 
 def public_url(value: str) -> str:
     check_server_url(value)
-    parts = urlsplit(value.lower())
-    if parts.path.strip("/"):
+    parts, path = urlsplit(value.lower()), urlsplit(value).path.rstrip("/")
+    if not _SUB_PATH.fullmatch(path) or f"{path}/".startswith(_OWN_PATHS):
         raise ValueError
     # Spelt as a browser spells its Origin, and so that `https:` can be tested for.
     usual_port = ":443" if parts.scheme == "https" else ":80"
-    return f"{parts.scheme}://{parts.netloc.removesuffix(usual_port)}"
+    return f"{parts.scheme}://{parts.netloc.removesuffix(usual_port)}{path}"
 
 
 def suites(value: str) -> tuple[Suite, ...]:
@@ -95,6 +102,41 @@ def resolvers(value: str) -> dict[int, str]:
     return paths
 
 
+def authorities(path: str) -> bytes:
+    """The certificates in a PEM file, as DER."""
+    if not path:
+        return b""
+    text = Path(path).read_text("latin-1")
+    blocks = re.findall(f"{ssl.PEM_HEADER}.*?{ssl.PEM_FOOTER}", text, re.DOTALL)
+    certificates = b"".join(map(ssl.PEM_cert_to_DER_cert, blocks))
+    ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=certificates)
+    return certificates
+
+
+def url_like(example: str) -> str:
+    return (
+        f"it looks like {example}. In a user name or password, percent-encode "
+        "/ ? # @ : ; [ ] and %, such as %2F for /"
+    )
+
+
+def broker_url(*schemes: str) -> Callable[[str], str]:
+    def parse(value: str) -> str:
+        # Celery takes several, to fail over.
+        for url in value.split(";"):
+            _require_whole(url_with_scheme(*schemes)(url))
+        return value
+
+    return parse
+
+
+def _require_whole(url: str) -> None:
+    """A bare / ? or # in a password ends the host early, and errors would quote the rest."""
+    parts = urlsplit(url)
+    if parts.port == 0 or "@" in parts.path + parts.fragment + parts.query.partition("=")[0]:
+        raise ValueError
+
+
 def url_with_scheme(*schemes: str) -> Callable[[str], str]:
     def parse(value: str) -> str:
         if value and urlsplit(value).scheme not in schemes:
@@ -112,7 +154,7 @@ def syslog_url(value: str) -> str:
 
 
 def email(url: str) -> dict[str, Any]:
-    url_with_scheme("smtp", "smtp+tls", "smtp+ssl")(url)
+    _require_whole(url_with_scheme("smtp", "smtp+tls", "smtp+ssl")(url))
     return dict(environ.Env.email_url_config(url)) if url else {}
 
 

@@ -24,7 +24,7 @@ def require_https(get_response: Handler) -> Handler:
     def middleware(request: HttpRequest) -> HttpResponseBase:
         if not settings.SECURE_SSL_REDIRECT:
             return get_response(request)
-        url = f"{settings.QUATH_URL}/{request.get_full_path().lstrip('/')}"
+        url = f"{settings.QUATH_URL}/{request.get_full_path_info().lstrip('/')}"
         is_marked = url.endswith((f"?{_MARK}", f"&{_MARK}"))
         if request.is_secure():
             if is_marked:

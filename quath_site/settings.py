@@ -23,9 +23,12 @@ QUATH_URL_IS_SET = bool(env.text("QUATH_URL"))
 QUATH_URL = env.parsed(
     "QUATH_URL",
     env.public_url,
-    "give the public address with no path, such as https://auth.example.org",
+    "give the public address, such as https://auth.example.org or https://example.org/quath. "
+    "A path takes letters, digits and -_.~, and cannot start with /admin, /api or /static",
     QUATH_URL_RECORD.read_text().strip() if QUATH_URL_RECORD.exists() else "http://127.0.0.1:8000",
 )
+_path = urlsplit(QUATH_URL).path
+FORCE_SCRIPT_NAME = _path or None
 # `serve` tells its web processes where they listen.
 QUATH_BIND = env.text("QUATH_BIND", "127.0.0.1:8000")
 QUATH_SUITES = env.parsed(
@@ -54,11 +57,15 @@ DEBUG = env.parsed("QUATH_DEBUG", env.flag, "use yes or no", "no")
 TIME_ZONE = env.parsed("QUATH_TIME_ZONE", env.time_zone, "use a name such as Europe/Paris", "UTC")
 USE_I18N = False
 
+QUATH_PRIVATE_AUTHORITIES = env.parsed(
+    "QUATH_CA_BUNDLE", env.authorities, "name a readable file of PEM certificates"
+)
+
 # Storage
 
 DATABASES = {
     "default": env.parsed(
-        "DATABASE_URL", databases.from_url, "it looks like postgres://user:password@host:5432/name"
+        "DATABASE_URL", databases.from_url, env.url_like("postgres://user:password@host:5432/name")
     )
     if env.text("DATABASE_URL")
     else databases.sqlite(QUATH_HOME / "quath.sqlite3")
@@ -68,17 +75,17 @@ DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 # Background work
 
 _redis_url = env.parsed(
-    "REDIS_URL", env.url_with_scheme("redis", "rediss"), "it looks like redis://host:6379/0"
+    "REDIS_URL", env.broker_url("redis", "rediss"), env.url_like("redis://host:6379/0")
 )
 CELERY_BROKER_URL = env.parsed(
     "CELERY_BROKER_URL",
-    env.url_with_scheme("redis", "rediss", "amqp", "amqps", "pyamqp", "filesystem"),
-    "it looks like redis://host:6379/0 or amqp://user:password@host/vhost",
+    env.broker_url("redis", "rediss", "amqp", "amqps", "pyamqp", "filesystem"),
+    env.url_like("redis://host:6379/0 or amqp://user:password@host/vhost"),
     _redis_url or "filesystem://",
 )
 QUATH_QUEUE = env.text("QUATH_QUEUE", "quath")
 
-_email = env.parsed("QUATH_EMAIL_URL", env.email, "it looks like smtp+tls://user:password@host:587")
+_email = env.parsed("QUATH_EMAIL_URL", env.email, env.url_like("smtp+tls://user:password@host:587"))
 QUATH_EMAIL_IS_SET = bool(_email)
 globals().update(_email)
 EMAIL_TIMEOUT = 10
@@ -139,7 +146,7 @@ TEMPLATES = [
         },
     }
 ]
-STATIC_URL = "/static/"
+STATIC_URL = f"{_path}/static/"
 WHITENOISE_USE_FINDERS = True
 MESSAGE_STORAGE = "django.contrib.messages.storage.session.SessionStorage"
 
@@ -170,14 +177,20 @@ QUATH_IDLE_MINUTES = env.parsed(
 _https = QUATH_URL.startswith("https:")
 _host = urlsplit(QUATH_URL).hostname or ""
 ALLOWED_HOSTS = [f"[{_host}]" if ":" in _host else _host, "localhost", "127.0.0.1", "[::1]"]
-CSRF_TRUSTED_ORIGINS = [QUATH_URL]
-# The prefix stops a sibling host from planting one. The port keeps a demo's apart from the real.
-SESSION_COOKIE_NAME = f"{'__Host-' if _https else ''}quath_session{urlsplit(QUATH_URL).port or ''}"
+CSRF_TRUSTED_ORIGINS = [QUATH_URL.removesuffix(_path)]
+# `__Host-` stops a sibling host from planting one, but would send it to every path on this host.
+_prefix = ("__Secure-" if _path else "__Host-") if _https else ""
+# The port keeps a demo's apart from the real.
+SESSION_COOKIE_NAME = f"{_prefix}quath_session{urlsplit(QUATH_URL).port or ''}"
+SESSION_COOKIE_PATH = CSRF_COOKIE_PATH = f"{_path}/"
+# Another Django site on the host may have the usual name.
+CSRF_COOKIE_NAME = "quath_csrftoken" if _path else "csrftoken"
 CSRF_COOKIE_HTTPONLY = True
 CSRF_FAILURE_VIEW = "registry.console.failures.csrf_failure"
 CSRF_COOKIE_SECURE = SESSION_COOKIE_SECURE = SECURE_SSL_REDIRECT = _https
-SECURE_HSTS_SECONDS = 365 * 86_400 if _https else 0
-SECURE_HSTS_INCLUDE_SUBDOMAINS = SECURE_HSTS_PRELOAD = _https
+# HSTS binds a whole host, which under a sub-path is not ours.
+SECURE_HSTS_SECONDS = 365 * 86_400 if _https and not _path else 0
+SECURE_HSTS_INCLUDE_SUBDOMAINS = SECURE_HSTS_PRELOAD = bool(SECURE_HSTS_SECONDS)
 CONTENT_SECURITY_POLICY = {
     "DIRECTIVES": {
         "default-src": ["'none'"],

@@ -2,6 +2,9 @@
 
 from registry.accounts import links
 from registry.accounts.turns import changing_people
+from registry.events.actions import Action
+from registry.events.actors import Kind, system_actor
+from registry.events.writing import Subject, record
 from registry.models import Administrator
 from registry.models.accounts import Invitation
 from registry.roles import Role
@@ -15,4 +18,10 @@ def is_needed() -> bool:
 def setup_link() -> str | None:
     """A new link at each call, until somebody can sign in. The first to be used ends them all."""
     with changing_people():
-        return links.issue(Invitation.Purpose.FIRST_OWNER, role=Role.OWNER) if is_needed() else None
+        if not is_needed():
+            return None
+        purpose = Invitation.Purpose.FIRST_OWNER
+        subject = Subject(Kind.ADMINISTRATOR, "", "the first administrator")
+        details = {"after": {"role": Role.OWNER}, "link": purpose}
+        record(Action.ADMINISTRATOR_INVITE, system_actor("start-up"), subject, details)
+        return links.issue(purpose, role=Role.OWNER)

@@ -10,11 +10,10 @@ import re
 import secrets
 from datetime import timedelta
 
-from django.conf import settings
 from django.db.models import QuerySet
-from django.urls import reverse
 from django.utils import timezone
 
+from registry.formats.urls import public_url
 from registry.models.accounts import Invitation
 
 LIFETIME = timedelta(days=7)
@@ -30,7 +29,7 @@ def issue(purpose: Invitation.Purpose, **fields: object) -> str:
     Invitation.objects.create(
         digest=_digest(token), purpose=purpose, expires_at=now + lifetime, **fields
     )
-    return f"{settings.QUATH_URL}{reverse('console:welcome')}?token={token}"
+    return f"{public_url('console:welcome')}?token={token}"
 
 
 def live() -> QuerySet[Invitation]:

@@ -56,7 +56,12 @@ class LockedOut(OperationError):
         self.told = limit.told
 
 
-def sign_in_limits(administrator: Administrator | None, source: str) -> list[Limit]:
+def sign_in_limits(
+    administrator: Administrator | None, source: str, browser: str | None
+) -> list[Limit]:
+    """A `browser` in which that person has signed in answers for its own guesses alone."""
+    if administrator and browser:
+        return [Limit(f"{administrator.id} browser {browser}", TRIES, forgiving=True, told=False)]
     network = _network(source)
     limits = [Limit(f"source {network}", TRIES_AT_ANY_NAME)]
     if administrator:
@@ -103,7 +108,7 @@ def attempt(
 
 
 def locked_ids() -> set[UUID]:
-    """Those who are locked out, at one address or at all."""
+    """Those who are locked out, in one browser, at one address or at all."""
     full = AttemptCount.objects.filter(count__gte=TRIES, until__gt=timezone.now())
     personal = full.exclude(key__startswith="source ").exclude(key__startswith="events ")
     return {
@@ -119,6 +124,11 @@ def clear(administrator: Administrator) -> None:
 
 def clear_sources() -> None:
     AttemptCount.objects.filter(key__startswith="source ").delete()
+
+
+def may_record(kind: str) -> bool:
+    """Whether this period has room for another event of a kind that a stranger can cause."""
+    return _take(Limit(f"events {kind}", EVENTS))
 
 
 def _take(limit: Limit) -> bool:
@@ -152,12 +162,12 @@ def _note_failure(
     ]
     subject = subject_of(administrator) if administrator else SERVER
     details = {"factor": factor}
-    if _take(Limit(f"events {subject.id} {action} {factor}", EVENTS)):
+    if may_record(f"{subject.id} {action} {factor}"):
         reason = f"wrong {factor}" if administrator else "unknown name"
         record(action, actor, subject, details, outcome=FAILURE, reason=reason)
     else:
         tallies.count_rejection(actor.origin.source, "sign-in", FAILURE)
-    if any(locked) and _take(Limit(f"events {subject.id} lock-out {factor}", EVENTS)):
+    if any(locked) and may_record(f"{subject.id} lock-out {factor}"):
         record(Action.ADMINISTRATOR_LOCK_OUT, actor, subject, details | {"minutes": MINUTES})
 
 

@@ -23,13 +23,16 @@ def hash_new(password: str, name: str) -> str:
     """Refuses a password that is easy to guess."""
     if len(password) > MAX_LENGTH:
         raise OperationError(f"The password is longer than {MAX_LENGTH} characters.", "password")
-    if password.casefold() == name.casefold():
+    stored = normalised(password)
+    if stored.strip().casefold() == normalised(name).casefold():
         raise OperationError("The password must differ from your name.", "password")
     try:
+        password_validation.validate_password(stored)
+        # As typed too, since one character can normalise to eighteen.
         password_validation.validate_password(password)
     except ValidationError as error:
         raise OperationError(" ".join(error.messages), "password") from None
-    return hashers.make_password(normalised(password))
+    return hashers.make_password(stored)
 
 
 def matches(administrator: Administrator | None, password: str) -> bool:

@@ -1,6 +1,7 @@
 """Django's session engine, changed so that the database never holds a session's cookie.
 
-A copy of the database therefore opens no session, and none of the secrets that a session keeps.
+A copy of the database therefore opens no session. The secrets that a session keeps need both the
+cookie and Django's secret key, which is sealed under the master key.
 """
 
 import base64
@@ -15,6 +16,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from django.contrib.sessions.backends import db
 from django.contrib.sessions.backends.base import SessionBase
 from django.utils import timezone
+from django.utils.crypto import salted_hmac
 
 _KEPT = "kept"
 _NONCE_SIZE = 12
@@ -81,4 +83,5 @@ def forget_expired(session: SessionBase) -> None:
 
 
 def _cipher(session: SessionBase) -> AESGCM:
-    return AESGCM(hashlib.sha3_256(f"quath/1 session key {session.session_key}".encode()).digest())
+    cookie = session.session_key or ""
+    return AESGCM(salted_hmac("quath/2 session key", cookie, algorithm="sha256").digest())

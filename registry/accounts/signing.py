@@ -61,28 +61,27 @@ def wrap(key: PrivateKey, password: str) -> bytes:
     """Slow on purpose: do it before the transaction that calls `store`."""
     salt, nonce = secrets.token_bytes(16), secrets.token_bytes(12)
     header = _HEADER.pack(_VERSION, *COST, salt, nonce)
-    cipher = _cipher(password, salt, COST)
+    cipher = AESGCM(_derive(password, salt, COST))
     return header + cipher.encrypt(nonce, key.secret, header + key.public_key.fingerprint)
 
 
 def unwrap(administrator: Administrator, password: str) -> Signer | None:
     """None for a wrong password. Nothing limits guesses here: `unlock` does that."""
-    if administrator.holds_own_key:
-        raise OperationError(f"{administrator.name} holds their own key: the server cannot sign.")
-    try:
-        if administrator.key is None:
-            raise Secret.DoesNotExist
-        wrapped = vault.get(_secret_name(administrator))
-    except Secret.DoesNotExist:
-        raise OperationError(f"The signing key of {administrator.name} is retired.") from None
-    if wrapped[0] != _VERSION:
-        raise OperationError("This signing key was stored by a newer version of Quath.")
-    public_key = administrator.key.public_key
+    return open_with(administrator, wrapping_key(administrator, password))
+
+
+def wrapping_key(administrator: Administrator, password: str) -> bytes:
+    """Stands in for the password until the second factor is given. Alone, it signs nothing."""
+    _, *cost, salt, _ = _HEADER.unpack_from(_wrapped(administrator)[1])
+    return _derive(password, salt, Cost(*cost))
+
+
+def open_with(administrator: Administrator, wrapping: bytes) -> Signer | None:
+    public_key, wrapped = _wrapped(administrator)
     header, ciphertext = wrapped[: _HEADER.size], wrapped[_HEADER.size :]
-    _, *cost, salt, nonce = _HEADER.unpack(header)
-    cipher = _cipher(password, salt, Cost(*cost))
+    *_, nonce = _HEADER.unpack(header)
     try:
-        secret = cipher.decrypt(nonce, ciphertext, header + public_key.fingerprint)
+        secret = AESGCM(wrapping).decrypt(nonce, ciphertext, header + public_key.fingerprint)
     except InvalidTag:
         return None
     return Signer(administrator.id, PrivateKey(public_key.suite, secret))
@@ -112,5 +111,19 @@ def _secret_name(administrator: Administrator) -> str:
     return f"signing-key/{administrator.id}"
 
 
-def _cipher(password: str, salt: bytes, cost: Cost) -> AESGCM:
-    return AESGCM(hash_secret_raw(normalised(password).encode(), salt, *cost, 32, Type.ID))
+def _wrapped(administrator: Administrator) -> tuple[PublicKey, bytes]:
+    if administrator.holds_own_key:
+        raise OperationError(f"{administrator.name} holds their own key: the server cannot sign.")
+    try:
+        if administrator.key is None:
+            raise Secret.DoesNotExist
+        wrapped = vault.get(_secret_name(administrator))
+    except Secret.DoesNotExist:
+        raise OperationError(f"The signing key of {administrator.name} is retired.") from None
+    if wrapped[0] != _VERSION:
+        raise OperationError("This signing key was stored by a newer version of Quath.")
+    return administrator.key.public_key, wrapped
+
+
+def _derive(password: str, salt: bytes, cost: Cost) -> bytes:
+    return hash_secret_raw(normalised(password).encode(), salt, *cost, 32, Type.ID)

@@ -18,6 +18,7 @@ from registry.errors import OperationError
 from registry.events.actions import Action
 from registry.events.actors import Kind
 from registry.events.writing import ALLOWED, GOOD_OUTCOMES
+from registry.formats.ids import read_id
 from registry.models import Event
 from registry.models.events import NOT_A_STAMP, NOT_A_SUCCESS, NOT_ROUTINE
 
@@ -209,5 +210,12 @@ def _mentions(word: str) -> Q:
             *(Q(**{f"{name}__icontains": spelling}) for name in _SEARCHED for spelling in columns),
             *(Q(**{name: word.lower()}) for name in _SEARCHED_WHOLE),
             *in_details,
+            *_as_id(word),
         ],
     )
+
+
+def _as_id(word: str) -> list[Q]:
+    """The trail spells an ID in one way."""
+    found = read_id(word)
+    return [_mentions(str(found))] if found and str(found) != word.lower() else []

@@ -18,6 +18,7 @@ from django.conf import settings
 
 from protocol.transparency.merkle import leaf_hash
 from protocol.transparency.partial import parse_object
+from registry import tls
 from registry.audit.head import read_head
 from registry.audit.retention import archived_count
 from registry.audit.tree import Sealed, Tampered, sealed_rows
@@ -121,7 +122,9 @@ def _send(data: bytes) -> None:
         with suppress(OSError):  # Whatever went wrong is reported below.
             plain.shutdown(socket.SHUT_WR)
         while in_time(plain).recv(4096):
-            pass
+            # Under TLS, that can be the end of the goodbye.
+            if url.scheme != "tls":
+                raise OSError("it answered, which no collector does. Does that port expect TLS?")
         # A collector that closed before the data arrived answers it with a reset, a little later.
         while _is_connected(in_time(plain)):
             time.sleep(0.005)
@@ -140,7 +143,7 @@ def _is_connected(connection: socket.socket) -> bool:
 
 
 def _tls_context() -> ssl.SSLContext:
-    context = ssl.create_default_context(cafile=settings.QUATH_SYSLOG_CA or None)
+    context = ssl.create_default_context(**tls.authorities(settings.QUATH_SYSLOG_CA))
     if settings.QUATH_SYSLOG_CLIENT_CERTIFICATE:
         context.load_cert_chain(settings.QUATH_SYSLOG_CLIENT_CERTIFICATE)
     return context

@@ -1,12 +1,14 @@
 """Opening a session, and ending it when its person leaves, idles or stays too long."""
 
 import time
+from datetime import timedelta
+from typing import cast
 
 from django.conf import settings
 from django.contrib import auth, messages
-from django.http import HttpRequest
+from django.http import HttpRequest, HttpResponse
 
-from registry.accounts import sessions
+from registry.accounts import browsers, sessions
 from registry.console.signing import remember
 from registry.events.origins import origin_of
 from registry.keys.signers import Signer
@@ -16,6 +18,7 @@ from registry.operations import sign_in
 _STARTED, _ACTIVE = "started_at", "active_at"
 # So that most pages write nothing to the database.
 _GRAIN_SECONDS = 10
+_MARK_LIFETIME = timedelta(days=365)
 
 
 def begin(request: HttpRequest, person: Administrator, signer: Signer, factors: list[str]) -> None:
@@ -33,6 +36,28 @@ def carry_on(request: HttpRequest, person: Administrator, signer: Signer) -> Non
     request.user = person
     auth.update_session_auth_hash(request, person)
     remember(request, signer)
+
+
+def browser_cookie(request: HttpRequest) -> str:
+    return request.COOKIES.get(_browser_cookie_name(), "")
+
+
+def mark_browser(request: HttpRequest, response: HttpResponse) -> HttpResponse:
+    """After a sign-in or a new password. The mark outlasts the session."""
+    response.set_cookie(
+        _browser_cookie_name(),
+        browsers.marked(browser_cookie(request), cast(Administrator, request.user)),
+        max_age=_MARK_LIFETIME,
+        path=settings.SESSION_COOKIE_PATH,
+        secure=settings.SESSION_COOKIE_SECURE,
+        httponly=True,
+        samesite="Strict",
+    )
+    return response
+
+
+def _browser_cookie_name() -> str:
+    return settings.SESSION_COOKIE_NAME.replace("session", "browser")
 
 
 def end(request: HttpRequest, reason: str = "") -> None:

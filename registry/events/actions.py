@@ -47,6 +47,7 @@ class Action(StrEnum):
     ADMINISTRATOR_SET_ROLE = "administrator.set_role"
     ADMINISTRATOR_DISABLE = "administrator.disable"
     ADMINISTRATOR_ENABLE = "administrator.enable"
+    ADMINISTRATOR_GIVE_PASSWORD = "administrator.give_password"  # noqa: S105
     ADMINISTRATOR_SIGN_IN = "administrator.sign_in"
     ADMINISTRATOR_SIGN_OUT = "administrator.sign_out"
     ADMINISTRATOR_LOCK_OUT = "administrator.lock_out"
@@ -56,10 +57,13 @@ class Action(StrEnum):
     ADMINISTRATOR_SET_SECOND_FACTOR = "administrator.set_second_factor"
 
     CHANNEL_ADD = "channel.add"
+    CHANNEL_TEST = "channel.test"
+    CHANNEL_DROP_NOTICES = "channel.drop_notices"
     CHANNEL_REMOVE = "channel.remove"
 
     SERVER_START = "server.start"
     SERVER_STOP = "server.stop"
+    SERVER_UPGRADE = "server.upgrade"
     SERVER_CREATE_KEY = "server.create_key"
     SERVER_ROTATE_KEY = "server.rotate_key"
     SERVER_ROTATE_MASTER_KEY = "server.rotate_master_key"

@@ -55,9 +55,12 @@ _DEEDS: dict[str, tuple[str, str, str]] = {
     Action.ADMINISTRATOR_RESET: ("reset", "reset", "the account of {}"),
     Action.ADMINISTRATOR_SET_SECOND_FACTOR: ("changed", "change", "the second factor of {}"),
     Action.CHANNEL_ADD: ("added", "add", "the notice channel {}"),
+    Action.CHANNEL_TEST: ("tested", "test", "the notice channel {}"),
+    Action.CHANNEL_DROP_NOTICES: ("gave up", "give up", "notices to the channel {}"),
     Action.CHANNEL_REMOVE: ("removed", "remove", "the notice channel {}"),
     Action.SERVER_START: ("started", "start", "the server"),
     Action.SERVER_STOP: ("stopped", "stop", "the server"),
+    Action.SERVER_UPGRADE: ("upgraded", "upgrade", "the database"),
     Action.SERVER_CREATE_KEY: ("made", "make", "a server key"),
     Action.SERVER_ROTATE_KEY: ("rotated", "rotate", "the server's keys"),
     Action.SERVER_ROTATE_MASTER_KEY: ("rotated", "rotate", "the master key"),
@@ -151,6 +154,8 @@ def _sentence(event: Event, details: dict[str, Any]) -> str:
             return f"The audit trail failed its check. {details['fault']}"
         case Action.AUDIT_ALARM:
             return "The audit trail passed its check again."
+        case Action.ADMINISTRATOR_GIVE_PASSWORD:
+            return f"{actor} gave the right password for {person}, and was asked for a code."
         case Action.ADMINISTRATOR_LOCK_OUT:
             return f"Signing in as {person} was locked after too many failures."
     did, do, rest = _DEEDS[event.action]

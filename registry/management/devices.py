@@ -11,6 +11,7 @@ from tqdm import tqdm
 from protocol.suites import Suite, suite_by_name
 from registry.errors import OperationError
 from registry.events.actors import Actor
+from registry.formats.ids import read_id
 from registry.keys.suites import require_enabled
 from registry.lifecycle import pacing
 from registry.management.base import QuathCommand
@@ -44,10 +45,9 @@ def chosen_suite(options: dict[str, Any]) -> Suite | None:
 
 
 def _parse_id(text: str) -> UUID:
-    try:
-        return UUID(text.strip())
-    except ValueError:
-        raise OperationError(f"{text[:60]!r} is not a device ID. Nothing was changed.") from None
+    if found := read_id(text):
+        return found
+    raise OperationError(f"{text[:60]!r} is not a device ID. Nothing was changed.")
 
 
 def _read_list(name: str) -> list[str]:

@@ -62,6 +62,10 @@ class Notice(models.Model):
     #: The webhook's JSON, which carries its version.
     body = models.TextField()
     attempts = models.PositiveIntegerField(default=0)
+    #: Once some addresses have had it: those that have not, with spaces between.
+    owed_to = models.TextField(blank=True, default="", db_default="")
+    #: When to try those again.
+    retry_at = models.DateTimeField(null=True)
 
     def __str__(self) -> str:
         return f"{self.kind} notice {self.pk}"

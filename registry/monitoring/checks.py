@@ -1,8 +1,9 @@
 """System checks, each with an ID and the way to mend it. They run at each start."""
 
+import sqlite3
 from collections.abc import Callable, Iterator
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import parse_qs, urlsplit
 
 from django.conf import settings
 from django.core import checks
@@ -15,6 +16,7 @@ from protocol.server.records import State
 from protocol.suites import SUITES_BY_ID
 from registry.audit.head import node_lock, read_head, require_no_rollback
 from registry.audit.tree import Tampered
+from registry.database.postgresql import requirements
 from registry.events.actions import Action
 from registry.models import Client, Event
 from registry.models.events import NOT_A_STAMP
@@ -143,4 +145,60 @@ def _backup() -> Findings:
             "The server's keys are newer than any backup. Losing them would strand every device.",
             hint="Run `quath backup FILE`.",
             id="quath.W008",
+        )
+
+
+@_check(needs_installation=True)
+def _sqlite() -> Findings:
+    version = sqlite3.sqlite_version_info
+    is_mended = any(version[:2] == fix[:2] and version >= fix for fix in ((3, 44, 6), (3, 50, 7)))
+    if connection.vendor == "sqlite" and version < (3, 51, 3) and not is_mended:
+        yield checks.Warning(
+            f"SQLite {'.'.join(map(str, version))} has the WAL-reset bug, which in rare cases "
+            "damages a database that several processes write.",
+            hint="Unless your vendor has patched it, use SQLite 3.51.3 or later, 3.50.7 or "
+            "3.44.6, or PostgreSQL. Keep backups.",
+            id="quath.W009",
+        )
+
+
+@_check(needs_installation=True)
+def _postgresql() -> Findings:
+    if connection.vendor != "postgresql":
+        return
+    for name in ("fsync", "full_page_writes"):
+        if requirements.setting(name) == "off":
+            yield checks.Warning(
+                f"PostgreSQL has {name} off, so a power cut can lose or damage what it has "
+                "acknowledged, and strand devices.",
+                hint="Turn it on in postgresql.conf, unless the storage makes that needless.",
+                id="quath.W010",
+            )
+    if (encoding := requirements.setting("server_encoding")) != "UTF8":
+        yield checks.Warning(
+            f"The database's encoding is {encoding}, so some names cannot be stored or found.",
+            hint="Dump it, and restore it into a database whose encoding is UTF8.",
+            id="quath.W011",
+        )
+    info = connection.connection.info
+    mode = info.get_parameters().get("sslmode", "prefer")
+    is_meant = mode in ("require", "verify-ca") or not is_loopback(info.host)
+    if connection.connection.pgconn.ssl_in_use and mode != "verify-full" and is_meant:
+        yield checks.Warning(
+            f"With sslmode={mode}, another machine can pose as the database.",
+            hint="Put sslmode=verify-full in DATABASE_URL, and name a private authority in "
+            "QUATH_CA_BUNDLE.",
+            id="quath.W012",
+        )
+
+
+@_check()
+def _broker() -> Findings:
+    options = parse_qs(settings.CELERY_BROKER_URL.lower().partition("?")[2])
+    asked = options.get("ssl_cert_reqs", []) + options.get("ssl_check_hostname", [])
+    if set(asked) - {"required", "cert_required", "true"}:
+        yield checks.Warning(
+            "The broker's URL asks not to check its certificate, which is checked all the same.",
+            hint="Remove that option, and name a private authority in QUATH_CA_BUNDLE.",
+            id="quath.W013",
         )

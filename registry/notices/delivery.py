@@ -1,7 +1,8 @@
 """Sending the notices that wait, at least once each.
 
 Each channel gets a thread of its own, outside the worker's pool and outside any transaction. So a
-peer that is dead or stalled holds up only its own notices.
+peer that is dead or stalled holds up only its own notices. A notice that some addresses
+refused waits for those alone, on a timer of its own, so that it holds up nobody else's mail.
 """
 
 import logging
@@ -9,11 +10,13 @@ import threading
 from datetime import timedelta
 from typing import Any
 
+from django.core.mail import EmailMessage
 from django.db import connection, transaction
-from django.db.models import F, QuerySet
+from django.db.models import F, Q, QuerySet
 from django.utils import timezone
 
 from protocol.errors import QuathError
+from registry.errors import OperationError
 from registry.models.notices import Channel, Notice
 from registry.notices import mail, outbox, webhooks
 
@@ -50,7 +53,9 @@ def deliver(channel: Channel) -> None:
         while notice := _singles(channel).order_by("attempts", "id").first():
             _send_single(channel, notice)
         if _digest_is_due(channel):
-            _send_digest(channel)
+            _send_digest(channel, "", last_digest_at=timezone.now())
+        while notice := _digests_to_retry(channel).first():
+            _send_digest(channel, notice.owed_to)
     except QuathError as error:
         _back_off(channel, str(error))
     except Exception as error:
@@ -72,17 +77,27 @@ def _row(channel: Channel) -> QuerySet[Channel]:
 
 
 def _has_work(channel: Channel) -> bool:
-    return _singles(channel).exists() or _digest_is_due(channel)
+    return (
+        _singles(channel).exists() or _digest_is_due(channel) or _digests_to_retry(channel).exists()
+    )
+
+
+def _due(channel: Channel) -> QuerySet[Notice]:
+    return channel.notices.filter(Q(retry_at=None) | Q(retry_at__lte=timezone.now()))
 
 
 def _singles(channel: Channel) -> QuerySet[Notice]:
     if channel.medium == Channel.Medium.WEBHOOK:
         return channel.notices.all()
-    return channel.notices.filter(kind__in=outbox.URGENT)
+    return _due(channel).filter(kind__in=outbox.URGENT)
 
 
-def _digested(channel: Channel) -> QuerySet[Notice]:
-    return channel.notices.exclude(kind__in=outbox.URGENT).order_by("id")
+def _digested(channel: Channel, owed_to: str = "") -> QuerySet[Notice]:
+    return channel.notices.filter(owed_to=owed_to).exclude(kind__in=outbox.URGENT).order_by("id")
+
+
+def _digests_to_retry(channel: Channel) -> QuerySet[Notice]:
+    return _due(channel).exclude(owed_to="").exclude(kind__in=outbox.URGENT)
 
 
 def _digest_is_due(channel: Channel) -> bool:
@@ -99,36 +114,76 @@ def _send_single(channel: Channel, notice: Notice) -> None:
     try:
         if channel.medium == Channel.Medium.WEBHOOK:
             webhooks.send(webhooks.endpoint_of(channel), notice)
+            _settle(channel, [notice.id], {}, last_sent_at=timezone.now())
         else:
-            mail.send(mail.single(channel, notice))
+            _mail(channel, mail.single(channel, notice), [notice.id], notice.owed_to)
     except Exception:
         row.update(attempts=F("attempts") + 1)
         raise
-    _sent(channel, row)
 
 
-def _send_digest(channel: Channel) -> None:
-    ids = list(_digested(channel).values_list("id", flat=True)[:NOTICES_A_DIGEST])
-    rows = Notice.objects.filter(id__in=ids)
-    message = mail.digest(channel, (Notice.objects.get(id=one) for one in ids))
-    if message is None:
-        rows.delete()
-        return
-    mail.send(message)
-    _sent(channel, rows, last_digest_at=timezone.now())
+def _send_digest(channel: Channel, owed_to: str, **columns: Any) -> None:
+    ids = list(_digested(channel, owed_to).values_list("id", flat=True)[:NOTICES_A_DIGEST])
+    if message := mail.digest(channel, (Notice.objects.get(id=one) for one in ids)):
+        _mail(channel, message, ids, owed_to, **columns)
+    else:
+        for rows in _rows(ids):
+            rows.delete()
 
 
-def _sent(channel: Channel, rows: QuerySet[Notice], **columns: Any) -> None:
-    now, channel.failures = timezone.now(), 0
+def _mail(
+    channel: Channel, message: EmailMessage, ids: list[int], owed_to: str, **columns: Any
+) -> None:
+    recipients = (owed_to or channel.address).split()
+    refused = mail.send(message, recipients)
+    if len(refused) < len(recipients):
+        columns["last_sent_at"] = timezone.now()
+    elif not owed_to:
+        # The fault is more likely the server's than each address's, so even a 5xx is tried again.
+        raise OperationError(_refusal(refused))
+    _settle(channel, ids, refused, **columns)
+
+
+def _settle(channel: Channel, ids: list[int], refused: dict[str, int], **columns: Any) -> None:
+    """Keep the notices only for the addresses that may yet take them."""
+    now = timezone.now()
+    lost = {address: code for address, code in refused.items() if code >= 500}
+    owed_to = " ".join(address for address in refused if address not in lost)
     with transaction.atomic():
+        attempts = Notice.objects.filter(id=ids[0]).values_list("attempts", flat=True).first() or 0
+        for rows in _rows(ids):
+            if owed_to:
+                rows.update(owed_to=owed_to, attempts=attempts + 1, retry_at=now + _wait(attempts))
+            else:
+                rows.delete()
+        if lost:
+            outbox.record_loss(channel, len(ids), _refusal(lost))
+        if refused:
+            channel.failures, channel.error = channel.failures + 1, _refusal(refused)
+            logger.warning("Notices to %r did not reach everyone. %s", channel.name, channel.error)
+        elif not channel.notices.exclude(owed_to="").exists():
+            channel.failures, channel.error = 0, ""
         _row(channel).update(
-            last_sent_at=now, next_try_at=now + CLAIM, failures=0, error="", **columns
+            next_try_at=now + CLAIM, failures=channel.failures, error=channel.error, **columns
         )
-        rows.delete()
+
+
+def _rows(ids: list[int]) -> list[QuerySet[Notice]]:
+    """In parts, since SQLite before 3.32 takes 999 parameters."""
+    return [Notice.objects.filter(id__in=ids[at : at + 900]) for at in range(0, len(ids), 900)]
+
+
+def _refusal(refused: dict[str, int]) -> str:
+    listed = ", ".join(f"{address} ({code})" for address, code in refused.items())
+    return f"The mail server refused {listed}."
+
+
+def _wait(failures: int) -> timedelta:
+    return min(FIRST_RETRY * (1 << min(failures, 20)), LONGEST_RETRY)
 
 
 def _back_off(channel: Channel, error: str) -> None:
-    wait = min(FIRST_RETRY * 2 ** min(channel.failures, 20), LONGEST_RETRY)
+    wait = _wait(channel.failures)
     logger.warning("Notices to %r failed. %s The next try is in %s.", channel.name, error, wait)
     _row(channel).update(
         failures=channel.failures + 1, error=error, next_try_at=timezone.now() + wait

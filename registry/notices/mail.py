@@ -5,13 +5,17 @@ import ssl
 import time
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any
+from contextlib import suppress
+from typing import Any, cast
 
 from django.conf import settings
 from django.core.mail import EmailMessage
-from django.urls import reverse
+from django.core.mail.backends.smtp import EmailBackend
+from django.core.mail.message import sanitize_address
 
+from registry import tls
 from registry.errors import OperationError
+from registry.formats.urls import public_url
 from registry.models import Client
 from registry.models.notices import Channel, Notice
 from registry.notices import outbox
@@ -59,23 +63,46 @@ def digest(channel: Channel, waiting: Iterable[Notice]) -> EmailMessage | None:
     return _message(channel, subject, "\n\n".join(sections))
 
 
-def send(message: EmailMessage) -> None:
-    """Raises `OperationError` unless the mail server took it."""
+def send(message: EmailMessage, recipients: list[str]) -> dict[str, int]:
+    """The reply code for each recipient who did not get it. Any other failure raises."""
     if not settings.QUATH_EMAIL_IS_SET:
         raise OperationError("No mail server is set. Set QUATH_EMAIL_URL, and restart.")
     try:
-        message.send()
+        return _hand_over(message, recipients)
     except smtplib.SMTPAuthenticationError:
         raise OperationError("The mail server refused the user name or password.") from None
-    except smtplib.SMTPRecipientsRefused:
-        raise OperationError("The mail server refused every address.") from None
+    except smtplib.SMTPNotSupportedError:
+        raise OperationError("The mail server offers no TLS, or takes no password.") from None
     except smtplib.SMTPResponseException as error:
         raise OperationError(f"The mail server answered {error.smtp_code}.") from None
     except ssl.SSLCertVerificationError:
-        raise OperationError("The mail server's TLS certificate is not trusted.") from None
+        raise OperationError(
+            "The mail server's TLS certificate is not trusted, or is for another name. "
+            "Name a private authority in QUATH_CA_BUNDLE."
+        ) from None
     except OSError as error:
         cause = error.strerror or type(error).__name__
         raise OperationError(f"The mail server could not be reached ({cause}).") from None
+
+
+def _hand_over(message: EmailMessage, recipients: list[str]) -> dict[str, int]:
+    """Django's own sending hides the recipients whom the server refused."""
+    envelope = {sanitize_address(one, "utf-8"): one for one in recipients}
+    sender = sanitize_address(message.from_email, "utf-8")
+    backend = EmailBackend()
+    backend.ssl_context = tls.client_context()
+    try:
+        backend.open()
+        data = message.message().as_bytes(linesep="\r\n")  # type: ignore[call-arg]
+        refused = cast(smtplib.SMTP, backend.connection).sendmail(sender, list(envelope), data)
+    except smtplib.SMTPRecipientsRefused as error:
+        # After a 421, it lists only those who were tried, though nobody got it.
+        refused = dict.fromkeys(envelope, (421, b"")) | error.recipients
+    finally:
+        # A failed goodbye takes nothing back.
+        with suppress(OSError):
+            backend.close()
+    return {envelope[address]: code for address, (code, _) in refused.items()}
 
 
 def _section(kind: NoticeKind, devices: list[dict[str, Any]], count: int) -> str:
@@ -92,7 +119,7 @@ def _section(kind: NoticeKind, devices: list[dict[str, Any]], count: int) -> str
 def _message(channel: Channel, subject: str, text: str) -> EmailMessage:
     return EmailMessage(
         f"Quath: {subject}",
-        f"{text}\n\n-- \nQuath at {settings.QUATH_URL}{reverse('admin:index')}\n",
+        f"{text}\n\n-- \nQuath at {public_url('admin:index')}\n",
         to=channel.address.split(),
         headers={"Auto-Submitted": "auto-generated"},
     )

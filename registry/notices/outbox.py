@@ -2,18 +2,24 @@
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
 from django.conf import settings
-from django.urls import reverse
+from django.db import transaction
 from django.utils import timezone
 
 from registry.errors import OperationError
+from registry.events.actions import Action
+from registry.events.actors import Kind, system_actor
+from registry.events.writing import Subject, record
+from registry.formats.urls import public_url
 from registry.models.notices import Channel, Notice, NoticeKind
 
 __all__ = ["NoticeKind", "post", "post_about"]
 
 VERSION = 1
+LONGEST_WAIT = timedelta(days=30)
 #: Keeps a webhook's body to some tens of kilobytes.
 DEVICES_A_NOTICE = 100
 DEVICE_FIELDS = ("id", "name", "serial", "location", "group__name")
@@ -55,6 +61,27 @@ def subscribers(kind: NoticeKind) -> list[Channel]:
     return [channel for channel in Channel.objects.all() if kind in channel.kinds.split()]
 
 
+def drop_overdue() -> int:
+    """Give up the notices that have waited too long, and say so in the trail. Returns how many."""
+    overdue = Notice.objects.filter(created_at__lt=timezone.now() - LONGEST_WAIT)
+    total = 0
+    for channel in Channel.objects.filter(id__in=overdue.values("channel_id")):
+        with transaction.atomic():
+            if count := overdue.filter(channel=channel).delete()[0]:
+                record_loss(channel, count, f"undelivered after {LONGEST_WAIT.days} days")
+        total += count
+    return total
+
+
+def record_loss(channel: Channel, count: int, reason: str) -> None:
+    actor, details = system_actor("notices"), {"count": count}
+    record(Action.CHANNEL_DROP_NOTICES, actor, subject_of(channel), details, reason=reason)
+
+
+def subject_of(channel: Channel) -> Subject:
+    return Subject(Kind.SERVER, str(channel.id), channel.name)
+
+
 def content_of(notice: Notice) -> dict[str, Any]:
     content: dict[str, Any] = json.loads(notice.body)
     if content["version"] > VERSION:
@@ -63,7 +90,7 @@ def content_of(notice: Notice) -> dict[str, Any]:
 
 
 def device_url(client_id: object) -> str:
-    return f"{settings.QUATH_URL}{reverse('console:device', args=[client_id])}"
+    return public_url("console:device", client_id)
 
 
 def _described(device: Mapping[str, Any]) -> dict[str, str]:

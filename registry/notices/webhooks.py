@@ -5,15 +5,14 @@ import base64
 import hmac
 import json
 import secrets
-import ssl
 import time
-from functools import cache
 from typing import NamedTuple
-from urllib.request import getproxies, proxy_bypass
 
 import httpx
 
-from protocol.host.addresses import is_loopback
+from protocol.host.causes import cause_of_error
+from protocol.host.proxies import Proxy, proxy_for
+from registry import tls
 from registry.errors import OperationError
 from registry.keys import vault
 from registry.models.notices import Channel, Notice
@@ -85,44 +84,28 @@ def send(endpoint: Endpoint, notice: Notice) -> None:
     if url.userinfo:
         credentials = base64.b64encode(f"{url.username}:{url.password}".encode())
         headers["authorization"] = f"Basic {credentials.decode()}"
+    request, proxy = httpx.Request("POST", url, headers=headers, content=body), proxy_for(str(url))
     try:
-        status = asyncio.run(_status_of(httpx.Request("POST", url, headers=headers, content=body)))
+        status = asyncio.run(_status_of(request, proxy))
     except TimeoutError:
         raise OperationError(f"It did not answer within {TIMEOUT:g} seconds.") from None
     except (httpx.HTTPError, OSError) as error:
-        raise OperationError(_cause(error)) from None
+        cause = cause_of_error(error, proxy).replace("that SSL_CERT_FILE", "that QUATH_CA_BUNDLE")
+        raise OperationError(f"{cause[0].upper()}{cause[1:]}.") from None
     if 300 <= status < 400:
         raise OperationError(f"It answered {status}, and redirects are not followed.")
     if not 200 <= status < 300:
         raise OperationError(f"It answered {status}.")
 
 
-async def _status_of(request: httpx.Request) -> int:
+async def _status_of(request: httpx.Request, proxy: Proxy | None) -> int:
+    trust, route = tls.client_context(), None
+    if proxy:
+        is_secure = proxy.url.lower().startswith("https:")
+        route = httpx.Proxy(proxy.url, ssl_context=trust if is_secure else None)
     # A bare transport, since httpx's client logs each URL. The answer's body is never read.
-    transport = httpx.AsyncHTTPTransport(verify=_trust(), proxy=_proxy_for(request.url))
+    transport = httpx.AsyncHTTPTransport(verify=trust, proxy=route)
     async with asyncio.timeout(TIMEOUT), transport:
         response = await transport.handle_async_request(request)
         await response.aclose()
     return response.status_code
-
-
-@cache
-def _trust() -> ssl.SSLContext:
-    """The system's authorities, where a hospital installs its own."""
-    return ssl.create_default_context()
-
-
-def _proxy_for(url: httpx.URL) -> str | None:
-    if is_loopback(url.host) or proxy_bypass(url.host):
-        return None
-    proxy = getproxies().get(url.scheme)
-    return f"http://{proxy}" if proxy and "://" not in proxy else proxy
-
-
-def _cause(error: Exception) -> str:
-    """In our own words: a library's may quote the URL, or whatever the peer sent."""
-    if "CERTIFICATE_VERIFY_FAILED" in str(error):
-        return "Its TLS certificate is not trusted, or is for another name."
-    if isinstance(error, httpx.ConnectError):
-        return "No connection could be made to it."
-    return f"The exchange broke off ({type(error).__name__})."

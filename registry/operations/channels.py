@@ -10,8 +10,8 @@ from django.utils import timezone
 
 from registry.errors import OperationError
 from registry.events.actions import Action
-from registry.events.actors import Actor, Kind
-from registry.events.writing import Subject, record
+from registry.events.actors import Actor
+from registry.events.writing import record
 from registry.formats import durations
 from registry.keys import vault
 from registry.models.notices import Channel
@@ -61,9 +61,9 @@ def remove(actor: Actor, channel: Channel, reason: str = "") -> None:
     with transaction.atomic():
         vault.discard(webhooks.secret_name(channel))
         if Channel.objects.filter(id=channel.id).delete()[0]:
-            channel.notices.all().delete()
-            details, reason = {"before": _summary(channel)}, clean_reason(reason)
-            record(Action.CHANNEL_REMOVE, actor, _subject(channel), details, reason=reason)
+            unsent, _ = channel.notices.all().delete()
+            details, reason = {"before": _summary(channel), "unsent": unsent}, clean_reason(reason)
+            record(Action.CHANNEL_REMOVE, actor, outbox.subject_of(channel), details, reason=reason)
 
 
 def send_test(actor: Actor, channel: Channel) -> None:
@@ -71,7 +71,9 @@ def send_test(actor: Actor, channel: Channel) -> None:
     actor.require(Capability.MANAGE_POLICY)
     with transaction.atomic():
         Channel.objects.filter(id=channel.id, failures__gt=0).update(next_try_at=timezone.now())
+        channel.notices.update(retry_at=None)
         outbox.post_to([channel], NoticeKind.TEST, f"{actor.name} asked for this test.")
+        record(Action.CHANNEL_TEST, actor, outbox.subject_of(channel))
 
 
 def _add(actor: Actor, channel: Channel, name: str, kinds: Collection[str]) -> Channel:
@@ -85,7 +87,7 @@ def _add(actor: Actor, channel: Channel, name: str, kinds: Collection[str]) -> C
         except IntegrityError:
             message = f"A channel named {channel.name!r} already exists."
             raise OperationError(message, "name") from None
-        record(Action.CHANNEL_ADD, actor, _subject(channel), {"after": _summary(channel)})
+        record(Action.CHANNEL_ADD, actor, outbox.subject_of(channel), {"after": _summary(channel)})
     return channel
 
 
@@ -99,10 +101,6 @@ def _addresses(text: str) -> list[str]:
         except ValidationError:
             raise OperationError(f"{address[:60]!r} is not an e-mail address.", "address") from None
     return addresses
-
-
-def _subject(channel: Channel) -> Subject:
-    return Subject(Kind.SERVER, str(channel.id), channel.name)
 
 
 def _summary(channel: Channel) -> dict[str, object]:

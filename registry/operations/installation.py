@@ -1,5 +1,6 @@
 """Making an installation ready: tables, master key and server keys. Nodes may do so at once."""
 
+import logging
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,25 +8,31 @@ from pathlib import Path
 
 from django.conf import settings
 from django.core.management import call_command
+from django.core.management.commands import migrate
 from django.db import connection, transaction
 from django.db.migrations.executor import MigrationExecutor
+from django.db.migrations.recorder import MigrationRecorder
 from filelock import FileLock
 
 from protocol.host.storage import write_private
 from registry.audit import start as audit_trail
-from registry.errors import OperationError
-from registry.events.actors import system_actor
+from registry.database.postgresql import requirements
+from registry.errors import MasterKeyError, OperationError
+from registry.events.actions import Action
+from registry.events.actors import Actor, system_actor
+from registry.events.writing import SERVER, record
 from registry.keys import vault
 from registry.models import DEFAULT_GROUP, Group, Secret, ServerKey
 from registry.operations import server_keys
 
 _SESSION_SECRET = "session-secret"  # noqa: S105
-_ADVISORY_LOCK = int.from_bytes(b"quath")
+
+logger = logging.getLogger(__name__)
 
 
 def prepare(*, upgrade: bool = True) -> None:
     """Without `upgrade`, an older release's database is refused, as it may still be serving."""
-    with _start_up_lock():
+    with start_up_turn():
         _migrate(upgrade)
         create_missing()
 
@@ -45,29 +52,54 @@ def session_secret() -> str:
 
 
 @contextmanager
-def _start_up_lock() -> Iterator[None]:
+def start_up_turn() -> Iterator[None]:
+    """One process at a time, on any node, and only on a database that Quath can use."""
     with FileLock(settings.QUATH_HOME / "start-up.lock"):
         if connection.vendor != "postgresql":
             # SQLite gives its side files the mode of this one.
             Path(connection.settings_dict["NAME"]).touch(mode=0o600)
             yield
             return
-        # Held by a transaction and not by the session, so that it also works through PgBouncer.
-        with transaction.atomic(), connection.cursor() as cursor:
-            cursor.execute("SELECT pg_advisory_xact_lock(%s)", [_ADVISORY_LOCK])
+        requirements.require_settings()
+        with transaction.atomic():
+            requirements.take_start_up_turn()
+            # One that is already in use gets a warning at start.
+            if not _applied():
+                requirements.require_unicode()
             yield
 
 
-def _migrate(upgrade: bool) -> None:
-    executor = MigrationExecutor(connection)
-    loader = executor.loader
-    applied = {name for name in loader.applied_migrations if name[0] == "registry"}
-    if applied - loader.disk_migrations.keys():
+@contextmanager
+def upgrading(actor: Actor) -> Iterator[None]:
+    """Refuses a newer version's database, and records any migration of one that was in use."""
+    before = _applied()
+    _require_known(before, MigrationExecutor(connection))
+    yield
+    if before and (new := _applied() - before) and Secret.objects.exists():
+        try:
+            record(Action.SERVER_UPGRADE, actor, SERVER, {"migrations": sorted(new)})
+        except MasterKeyError as error:
+            logger.warning("The upgrade is not in the audit trail. %s", error)
+
+
+def _applied() -> set[str]:
+    applied = MigrationRecorder(connection).applied_migrations()
+    return {name for app, name in applied if app == "registry"}
+
+
+def _require_known(applied: set[str], executor: MigrationExecutor) -> None:
+    if any(("registry", name) not in executor.loader.disk_migrations for name in applied):
         raise OperationError("This database was made by a newer version of Quath. Install that.")
-    if executor.migration_plan(loader.graph.leaf_nodes()):
+
+
+def _migrate(upgrade: bool) -> None:
+    executor, applied = MigrationExecutor(connection), _applied()
+    _require_known(applied, executor)
+    if executor.migration_plan(executor.loader.graph.leaf_nodes()):
         if applied and not upgrade:
             raise OperationError("The database needs an upgrade first: run `quath migrate`.")
-        call_command("migrate", interactive=False, verbosity=0, skip_checks=True)
+        with upgrading(system_actor("start-up")):
+            call_command(migrate.Command(), interactive=False, verbosity=0, skip_checks=True)
 
 
 def _check_master_key() -> None:

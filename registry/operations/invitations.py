@@ -39,6 +39,8 @@ def invite(actor: Actor, name: str, role: str) -> str:
         for earlier in Invitation.objects.filter(purpose=Purpose.JOIN):
             if earlier.name.casefold() == name.casefold():
                 earlier.delete()
+                action = Action.ADMINISTRATOR_CANCEL_INVITATION
+                record(action, actor, _invitee(earlier.name), reason="replaced by a new one")
         record(Action.ADMINISTRATOR_INVITE, actor, _invitee(name), {"after": {"role": role}})
         return links.issue(Purpose.JOIN, name=name, role=role, invited_by_id=inviter(actor))
 

@@ -3,11 +3,12 @@
 from django.contrib.sessions.models import Session
 from django.utils import timezone
 
-from registry.accounts import codes, lockout, passwords, signing
+from registry.accounts import browsers, codes, lockout, passwords, signing
 from registry.errors import OperationError
 from registry.events.actions import Action
 from registry.events.actors import Actor, Kind, administrator_actor
 from registry.events.origins import RequestOrigin
+from registry.events.tallies import tallies
 from registry.events.writing import record, subject_of
 from registry.keys.signers import Signer
 from registry.models import Administrator
@@ -20,18 +21,24 @@ REFUSED = (
 )
 
 
-def check_password(origin: RequestOrigin, name: str, password: str) -> tuple[Administrator, Signer]:
-    """The name goes nowhere unless it is somebody's: people type passwords into that box."""
+def check_password(
+    origin: RequestOrigin, name: str, password: str, browser_cookie: str = ""
+) -> tuple[Administrator, bytes]:
+    """The person and their wrapping key, for `release_key`.
+
+    The name goes nowhere unless it is somebody's: people type passwords into that box.
+    """
     administrator = named(name)
 
-    def check() -> Signer | None:
+    def check() -> bytes | None:
         if passwords.matches(administrator, password) and administrator and administrator.is_active:
-            return signing.unwrap(administrator, password)
+            return signing.wrapping_key(administrator, password)
         return None
 
-    limits = lockout.sign_in_limits(administrator, origin.source)
+    browser = browsers.recognised(browser_cookie, administrator)
+    limits = lockout.sign_in_limits(administrator, origin.source, browser)
     try:
-        signer = lockout.attempt(
+        wrapping = lockout.attempt(
             Action.ADMINISTRATOR_SIGN_IN,
             _stranger(origin),
             administrator,
@@ -43,10 +50,19 @@ def check_password(origin: RequestOrigin, name: str, password: str) -> tuple[Adm
         if error.told:
             raise
         passwords.matches(None, password)
-        signer = None
-    if administrator is None or signer is None:
+        wrapping = None
+    if administrator is None or wrapping is None:
         raise OperationError(REFUSED)
-    return administrator, signer
+    if administrator.second_factor_since:
+        _record_halfway(origin, administrator)
+    return administrator, wrapping
+
+
+def release_key(administrator: Administrator, wrapping: bytes) -> Signer:
+    """Once every factor has been given."""
+    if signer := signing.open_with(administrator, wrapping):
+        return signer
+    raise OperationError(REFUSED)
 
 
 def check_code(origin: RequestOrigin, administrator: Administrator, code: str) -> str:
@@ -73,6 +89,15 @@ def signed_in(origin: RequestOrigin, administrator: Administrator, factors: list
 def signed_out(origin: RequestOrigin, administrator: Administrator, reason: str = "") -> None:
     actor, subject = administrator_actor(administrator, origin), subject_of(administrator)
     record(Action.ADMINISTRATOR_SIGN_OUT, actor, subject, reason=reason)
+
+
+def _record_halfway(origin: RequestOrigin, administrator: Administrator) -> None:
+    """Written now, since somebody who has only the password will not come back."""
+    action = Action.ADMINISTRATOR_GIVE_PASSWORD
+    if lockout.may_record(f"{administrator.id} {action}"):
+        record(action, _stranger(origin), subject_of(administrator))
+    else:
+        tallies.count_rejection(origin.source, "sign-in", "password_only")
 
 
 def _stranger(origin: RequestOrigin) -> Actor:

@@ -6,7 +6,7 @@ from django.contrib import messages
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.template.response import TemplateResponse
-from django.urls import reverse
+from django.urls import get_script_prefix, reverse
 from django.utils.crypto import constant_time_compare
 from django.utils.http import url_has_allowed_host_and_scheme
 from django.views.decorators.cache import never_cache
@@ -14,7 +14,7 @@ from django.views.decorators.debug import sensitive_post_parameters
 from django.views.decorators.http import require_POST
 
 from registry.accounts import first_run, links, sessions
-from registry.console import signing, visits
+from registry.console import visits
 from registry.console.access import submitted
 from registry.console.accounts.forms import CodeForm, SignInForm, WelcomeForm, show
 from registry.errors import OperationError
@@ -56,7 +56,7 @@ def welcome(request: HttpRequest) -> HttpResponse:
             show(form, error, "username" if error.field == "name" else None)
         else:
             visits.begin(request, person, signer, ["link"])
-            return redirect("admin:index")
+            return visits.mark_browser(request, redirect("admin:index"))
     title = _WELCOME_TITLES[Invitation.Purpose(invitation.purpose)]
     return _page(request, "welcome", title, form=form, invitation=invitation)
 
@@ -69,18 +69,20 @@ def sign_in(request: HttpRequest) -> HttpResponse:
     form, status = SignInForm(submitted(request)), 200
     if form.is_valid():
         name, password = form.cleaned_data["username"], form.cleaned_data["password"]
+        origin, browser = origin_of(request.META), visits.browser_cookie(request)
         try:
-            person, signer = operations.check_password(origin_of(request.META), name, password)
+            person, wrapping = operations.check_password(origin, name, password, browser)
+            if person.second_factor_since is None:
+                signer = operations.release_key(person, wrapping)
+                visits.begin(request, person, signer, ["password"])
+                return visits.mark_browser(request, redirect(_destination(request)))
         except OperationError as error:
             status = show(form, error)
         else:
-            if person.second_factor_since is None:
-                visits.begin(request, person, signer, ["password"])
-                return redirect(_destination(request))
             visits.end(request)
-            halfway = f"{person.id} {person.get_session_auth_hash()} {_destination(request)}"
+            factors = person.get_session_auth_hash()
+            halfway = f"{person.id} {factors} {wrapping.hex()} {_destination(request)}"
             sessions.keep(request.session, _HALFWAY, halfway.encode(), _CODE_WAIT)
-            signing.remember(request, signer)
             return redirect("console:second_factor")
     return _page(request, "sign_in", "Sign in", status, form=form)
 
@@ -91,15 +93,15 @@ def second_factor(request: HttpRequest) -> HttpResponse:
     halfway = sessions.recall(request.session, _HALFWAY)
     if halfway is None:
         return _start_again(request)
-    person_id, factors, destination = halfway.decode().split(" ", 2)
+    person_id, factors, wrapping, destination = halfway.decode().split(" ", 3)
     person = Administrator.objects.get(id=person_id)
-    signer = signing.remembered(request, person)
-    if signer is None or not constant_time_compare(factors, person.get_session_auth_hash()):
+    if not constant_time_compare(factors, person.get_session_auth_hash()):
         return _start_again(request)
     form, status = CodeForm(submitted(request)), 200
     if form.is_valid():
         try:
             kind = operations.check_code(origin_of(request.META), person, form.cleaned_data["code"])
+            signer = operations.release_key(person, bytes.fromhex(wrapping))
         except OperationError as error:
             status = show(form, error)
         else:
@@ -110,7 +112,7 @@ def second_factor(request: HttpRequest) -> HttpResponse:
                     f"You used a recovery code, and have {person.recovery_codes.count()} left. "
                     "If your phone is lost, replace the authenticator on your account page.",
                 )
-            return redirect(destination)
+            return visits.mark_browser(request, redirect(destination))
     return _page(request, "second_factor", "Enter your code", status, form=form)
 
 
@@ -132,7 +134,8 @@ def _start_again(request: HttpRequest) -> HttpResponse:
 
 def _destination(request: HttpRequest) -> str:
     wanted = request.GET.get("next", "")
-    is_ours = wanted.startswith("/") and url_has_allowed_host_and_scheme(wanted, None)
+    is_inside = wanted.startswith(get_script_prefix())
+    is_ours = is_inside and url_has_allowed_host_and_scheme(wanted, None)
     is_a_page = wanted.isprintable() and len(wanted) < 2000
     return wanted if is_ours and is_a_page else reverse("admin:index")
 

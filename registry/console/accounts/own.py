@@ -51,7 +51,7 @@ def password(request: HttpRequest) -> HttpResponse:
         else:
             visits.carry_on(request, person, form.signer)
             messages.success(request, "Your password is changed. Your other sessions have ended.")
-            return redirect("console:account")
+            return visits.mark_browser(request, redirect("console:account"))
     return _ask(request, form, "Change password", "Your signing key stays the same.")
 
 

@@ -14,6 +14,7 @@ from psycopg.abc import PQGen
 from psycopg.errors import _WaitTimeout
 
 from registry.database import patience
+from registry.database.postgresql import requirements
 
 T = TypeVar("T")
 _CANCEL_SECONDS = 1
@@ -62,8 +63,10 @@ class DatabaseWrapper(base.DatabaseWrapper):
         with self.wrap_database_errors, patience.briefly():
             super().init_connection_state()
             # The backend of a dropped connection may never hear of it, and would keep its locks.
-            values = f"{patience.in_transaction():.0f}s", self.connection.info.backend_pid
-            is_direct = self.connection.execute(_SET_UP_IF_DIRECT, values).fetchone()
+            limit, pid = f"{patience.in_transaction():.0f}s", self.connection.info.backend_pid
+            both = f"{_SET_UP_IF_DIRECT}; {requirements.SET_UP}"
+            cursor = psycopg.ClientCursor(self.connection)
+            is_direct = cursor.execute(both, [limit, pid, pid]).fetchone()
         # So high that only a statement that asks for it is prepared.
         self.connection.prepare_threshold = sys.maxsize if is_direct else None
 

@@ -18,7 +18,7 @@ class Command(QuathCommand):
             "--suite", default=DEFAULT_ADMINISTRATOR_SUITE.name, help="default: %(default)s"
         )
         parser.add_argument(
-            "--public-key", required=True, type=Path, metavar="FILE", help="raw, base64 or PEM"
+            "--public-key", required=True, type=Path, metavar="FILE", help="raw, base64, hex or PEM"
         )
 
     def run(self, actor: Actor, **options: Any) -> object:

@@ -250,3 +250,12 @@ def test_commands_name_the_cause(quath, person, arguments, cause):
     person("registrar", "registrar")
     with pytest.raises(CommandError, match=cause):
         quath(*arguments)
+
+
+def test_each_link_that_is_issued_or_replaced_leaves_an_event(operator):
+    token = token_of(first_run.setup_link())
+    assert "first_owner" in (details := Event.objects.get(action="administrator.invite").details)
+    assert token not in details
+    for name in ("ann", "Ann"):
+        invitations.invite(operator, name, "owner")
+    assert Event.objects.get(action="administrator.cancel_invitation").subject_name == "ann"

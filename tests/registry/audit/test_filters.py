@@ -93,3 +93,11 @@ def test_dates_are_read_in_the_installations_zone(settings):
     assert parse_moment("2024-05-01T12:00Z", whole_day=True) == NOON
     with pytest.raises(OperationError, match="not a date"):
         parse_moment("9999-12-31", whole_day=True)
+
+
+def test_an_id_is_found_however_it_is_spelt(register):
+    wanted, _ = register().client_id, register()
+    found = every_page(Filter(text=str(wanted)))
+    assert [event.subject_id for event in found] == [str(wanted)]
+    for text in (wanted.hex, f"{{{wanted}}}".upper(), wanted.urn.upper(), f'"{wanted}",'):
+        assert every_page(Filter(text=text)) == found

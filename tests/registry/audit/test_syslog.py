@@ -10,15 +10,21 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from protocol.keys import PrivateKey
+from protocol.suites import SUITES
 from registry.audit import syslog
 from registry.audit.archive import archive
 from registry.audit.sealer import seal
 from registry.audit.status import seal_status
 from registry.audit.tree import leaf_of_event
 from registry.errors import OperationError
+from registry.keys.signers import Signer
 from registry.models import Event
 from registry.models.seal import Job
+from registry.operations import administrators, enrolment, server_keys
+from registry.store.changes import Description
 from tests.support.audit import add_events
+from tests.support.environment import ROOT
 
 RFC_5424 = re.compile(
     rb"<(\d{1,3})>1 \d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}Z [!-~]{1,255} quath - [!-~]{1,32} "
@@ -49,6 +55,10 @@ class Collector:
             with suppress(OSError), connection:
                 if mood == "crash":
                     connection.recv(100)
+                elif mood == "answer":
+                    connection.sendall(b"HTTP/1.1 400 Bad Request\r\n\r\n")
+                    while connection.recv(65536):
+                        pass
                 elif mood == "read":
                     self.read(connection)
 
@@ -106,7 +116,7 @@ def test_each_sealed_event_is_sent_once_in_order(collector):
     assert [siem.messages[0][0], siem.messages[-1][0]] == [b"110", b"108"]
 
 
-@pytest.mark.parametrize("mood", ["stall", "crash", "hang up"])
+@pytest.mark.parametrize("mood", ["stall", "crash", "hang up", "answer"])
 def test_a_failing_collector_loses_nothing(collector, mood, monkeypatch):
     siem = collector(mood)
     with monkeypatch.context() as patch:
@@ -143,6 +153,18 @@ def test_tls_checks_the_collector_and_shows_a_client_certificate(collector, sett
     settings.QUATH_SYSLOG_CLIENT_CERTIFICATE = pem
     assert retry() == Event.objects.count()
     assert_has_everything(siem)
+
+
+@pytest.mark.once
+def test_the_largest_message_fits_the_documented_size(operator, settings):
+    settings.QUATH_SUITES = (suite := SUITES["slh-dsa-256f"],)
+    server_keys.create_missing(operator)
+    key, name = PrivateKey.generate(suite), "\U0001f3e5" * 200
+    signer = Signer(administrators.add_key_holder(operator, name, key.public_key).id, key)
+    enrolment.register(operator, signer, Description(name, serial=name, location=name), suite)
+    leaf = leaf_of_event(Event.objects.get(action="client.register"))
+    (stated,) = re.findall(r"messages of (\d+) KiB", (ROOT / "docs/audit.md").read_text())
+    assert 128 * 1024 < len(syslog.message(10**12, leaf)) < int(stated) * 1024
 
 
 def self_signed(path):

@@ -1,6 +1,6 @@
 import pytest
 from django.core import checks
-from django.db import transaction
+from django.db import connection, transaction
 
 from protocol.suites import SUITES
 from registry.audit import sealer
@@ -11,8 +11,9 @@ from registry.operations import devices, server_keys
 
 
 @pytest.fixture
-def found(installed, settings, tmp_path):
+def found(installed, settings, tmp_path, monkeypatch):
     settings.QUATH_HOME = tmp_path
+    monkeypatch.setattr("sqlite3.sqlite_version_info", (3, 51, 3))
 
     def found():
         messages = checks.run_checks(tags=[TAG], databases=["default"])
@@ -35,6 +36,8 @@ def found(installed, settings, tmp_path):
         ("QUATH_URL", "http://auth.example.org", ["W002"]),
         ("QUATH_URL", "https://auth.example.org", ["W003"]),
         ("DEBUG", True, ["W005"]),
+        ("CELERY_BROKER_URL", "rediss://cache?ssl_cert_reqs=CERT_NONE", ["W013"]),
+        ("CELERY_BROKER_URL", "rediss://cache?ssl_cert_reqs=required", []),
     ],
 )
 def test_settings(found, settings, name, value, expected):
@@ -71,3 +74,10 @@ def test_server_keys_that_no_backup_holds(found, operator):
     assert list(found()) == ["W008"]
     record(Action.SERVER_BACK_UP, operator, SERVER)
     assert found() == {}
+
+
+def test_sqlite_with_the_wal_reset_bug(found, monkeypatch):
+    mended = [(3, 44, 6), (3, 50, 7), (3, 53, 0)]
+    for version in [(3, 34, 1), (3, 44, 5), (3, 45, 9), (3, 50, 6), (3, 51, 2), *mended]:
+        monkeypatch.setattr("sqlite3.sqlite_version_info", version)
+        assert ("W009" in found()) == (connection.vendor == "sqlite" and version not in mended)

@@ -4,7 +4,7 @@ from django.db.migrations.recorder import MigrationRecorder
 from protocol.suites import SUITES
 from registry.errors import MasterKeyError, OperationError
 from registry.keys import server_keys, vault
-from registry.models import Secret, ServerKey
+from registry.models import Event, Secret, ServerKey
 from registry.operations import installation
 
 
@@ -48,3 +48,11 @@ def test_a_newer_release_s_database_is_refused(installed):
     MigrationRecorder.Migration.objects.create(app="registry", name="9999_future")
     with pytest.raises(OperationError, match="newer version"):
         installation.prepare()
+
+
+def test_an_upgrade_leaves_an_event(operator):
+    with installation.upgrading(operator):
+        pass
+    with installation.upgrading(operator):
+        MigrationRecorder.Migration.objects.create(app="registry", name="9999_future")
+    assert "9999_future" in Event.objects.get(action="server.upgrade").details

@@ -13,7 +13,9 @@ from django.core import serializers
 from django.test import Client
 from django.utils import timezone
 
-from registry.accounts import codes, lockout
+from registry.accounts import codes, lockout, passwords, sessions
+from registry.errors import OperationError
+from registry.events.sentences import sentence
 from registry.events.tallies import tallies
 from registry.models import Event, Secret, Tally
 from registry.models.accounts import AttemptCount, RecoveryCode
@@ -275,3 +277,71 @@ def test_replacing_or_removing_an_authenticator_always_takes_the_password(owner)
     assert is_in(client)
     assert is_in(sign_in())
     assert not RecoveryCode.objects.exists()
+
+
+def test_the_password_alone_releases_no_key_and_is_recorded(owner, settings):
+    add_authenticator(owner)
+    session = sessions.SessionStore(sign_in().cookies[COOKIE].value)
+    (kept,) = [sessions.recall(session, name) for name in session["kept"]]
+    secret = owner.signer.key.secret
+    assert secret not in kept and secret.hex().encode() not in kept
+    assert "the right password for owner" in sentence(events("give_password").get())
+    for _ in range(lockout.EVENTS + 2):
+        sign_in()
+    assert events("give_password").count() == lockout.EVENTS
+
+
+def test_a_cookie_opens_no_key_without_what_the_master_key_seals(owner, settings):
+    session = sessions.SessionStore(sign_in().cookies[COOKIE].value)
+    assert sessions.recall(session, "signing key") == owner.signer.key.secret
+    settings.SECRET_KEY = "a thief's guess"
+    assert sessions.recall(session, "signing key") is None
+
+
+@pytest.mark.parametrize(
+    "password",
+    [
+        "ｐａｓｓｗｏｒｄ１２３４",
+        "Ｍａｒｉｅ Ｄｕｐｏｎｔ",
+        "e\u0301" * 6,
+        "\ufdfa",
+        "⑴⑵⑶⑷",
+        "⑩⑪⑫⑬⑭⑮⑯⑰⑱⑲⑳⑩",
+    ],
+)
+def test_a_password_is_judged_as_it_is_typed_and_as_it_is_stored(password):
+    with pytest.raises(OperationError):
+        passwords.hash_new(password, "marie dupont")
+
+
+def again(client, name="owner", password=PASSWORD):
+    client.post("/admin/logout/")
+    return client.post(LOGIN, {"username": name, "password": password}).status_code == 302
+
+
+def test_strangers_cannot_lock_out_a_browser_that_has_signed_in(owner, person, monkeypatch):
+    monkeypatch.setattr(lockout, "TRIES_FROM_ANYWHERE", lockout.TRIES)
+    person(name="colleague"), person(name="newcomer")
+    known = sign_in()
+    assert again(known, "colleague")
+    for number in range(lockout.TRIES_AT_ANY_NAME):
+        sign_in("owner" if number < lockout.TRIES else f"name-{number}", "wrong")
+    assert not is_in(sign_in())
+    assert (again(known), again(known, "colleague")) == (True, True)
+    assert not again(known, "newcomer")
+    for _ in range(lockout.TRIES):
+        again(known, password="wrong")
+    assert not again(known)
+
+
+def test_only_a_whole_sign_in_with_the_present_password_marks_a_browser(owner):
+    _, _, recovery = add_authenticator(owner)
+    halfway, earlier, changer = sign_in(), with_code(recovery[0]), with_code(recovery[1])
+    forger, new = Client(), "a new long phrase"
+    forger.cookies[COOKIE.replace("session", "browser")] = "1" + "0" * 48 + ".é.."
+    changer.post("/admin/account/password/", {"password": PASSWORD, "new": new, "again": new})
+    assert COOKIE.replace("session", "browser") not in halfway.cookies
+    for _ in range(lockout.TRIES):
+        sign_in(password="wrong")
+    let_in = [again(client, password=new) for client in (earlier, forger, changer)]
+    assert let_in == [False, False, True]
