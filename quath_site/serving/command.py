@@ -16,13 +16,13 @@ from protocol.host.storage import write_private
 from quath_site.serving import background, web
 from quath_site.serving.listening import Address, listen
 from quath_site.serving.supervisor import Child, Supervisor
+from quath_site.serving.temporary import use_a_writable_temporary_folder
 from registry.accounts import first_run
 from registry.errors import OperationError
 from registry.events.actions import Action
 from registry.events.actors import Actor
 from registry.events.writing import SERVER, record
 from registry.management.base import QuathCommand
-from registry.monitoring import counters
 from registry.operations import installation
 from registry.restoring.in_use import home_in_use
 
@@ -66,12 +66,12 @@ class ServingCommand(QuathCommand):
             address, sockets = listen(Address.parse(options["bind"]), workers)
             details["bind"] = str(address)
         _connect()
+        use_a_writable_temporary_folder()
         installation.prepare()
         if address:
             _adopt(address)
         warnings = _check()
-        memory = counters.new_memory(len(sockets))
-        children = [Child("web", web.run, (one, memory, n)) for n, one in enumerate(sockets)]
+        children = [Child("web", web.run, (one,)) for one in sockets]
         children += [Child(name, run) for name, run in _BACKGROUND.items() if name in self.parts]
         supervisor = Supervisor(children, sockets)
         record(Action.SERVER_START, actor, SERVER, details)

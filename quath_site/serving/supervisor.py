@@ -21,6 +21,7 @@ from django.apps import apps
 from django.db import connections
 
 from registry.database import patience
+from registry.monitoring.counters import counters, new_memory
 
 STOP_SECONDS = 5
 ORPHAN_SECONDS = 0.5
@@ -33,7 +34,7 @@ _FORKS = sys.platform == "linux"
 logger = logging.getLogger("quath.process")
 
 
-@dataclass
+@dataclass(eq=False)
 class Child:
     name: str
     target: Callable[..., None]
@@ -49,6 +50,9 @@ class Supervisor:
 
     def __init__(self, children: Sequence[Child], sockets: Sequence[socket.socket] = ()) -> None:
         self._children, self._sockets = children, sockets
+        # A part for each child, and the last for this process.
+        self._memory = new_memory(len(children) + 1)
+        counters.attach(self._memory, len(children))
         self._stop_signal: signal.Signals | None = None
         for number in _STOP_SIGNALS:
             # `nohup` asks for SIGHUP to be ignored.
@@ -91,11 +95,12 @@ class Supervisor:
 
     def _start(self, child: Child) -> BaseProcess:
         foreign = [each for each in self._sockets if _FORKS and each not in child.arguments]
+        part = self._children.index(child)
         context: Any = multiprocessing.get_context("fork" if _FORKS else "spawn")
         process: BaseProcess = context.Process(
             name=child.name,
             target=_live,
-            args=(child.target, child.arguments, os.getpid(), foreign),
+            args=(child.target, child.arguments, os.getpid(), foreign, self._memory, part),
         )
         # Held back until the child has dropped our handlers, which would swallow them.
         signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
@@ -132,7 +137,10 @@ def _live(
     arguments: tuple[Any, ...],
     parent: int,
     foreign: list[socket.socket],
+    memory: Any,
+    part: int,
 ) -> None:
+    counters.attach(memory, part)
     for each in foreign:
         each.close()
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
@@ -153,6 +161,9 @@ def _live(
     except Exception:
         logger.exception("%s failed", name)
         sys.exit(1)
+    finally:
+        # A child ends without running `atexit`.
+        logging.shutdown()
 
 
 def _die_with(parent: int) -> None:

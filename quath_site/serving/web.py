@@ -9,7 +9,6 @@ from granian.net import SocketHolder
 from granian.server.mp import MPServer
 
 from quath_site.serving.listening import BACKLOG
-from registry.monitoring.counters import counters
 
 # In place of granian's own handlers, so that its lines come out as ours do.
 _LOGGING = {"handlers": {}, "loggers": {"_granian": {"handlers": [], "propagate": True}}}
@@ -27,8 +26,7 @@ class _OneWorker(MPServer):
         self._spawn_worker(0, spawn_target, target_loader).inner.run()
 
 
-def run(listener: socket.socket, memory: Any, part: int) -> None:
-    counters.attach(memory, part)
+def run(listener: socket.socket) -> None:
     server = _OneWorker(
         "quath_site.serving.front:front",
         interface=Interfaces.RSGI,

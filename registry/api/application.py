@@ -13,7 +13,7 @@ from django.urls import Resolver404, ResolverMatch, get_resolver
 
 from protocol.errors import Contended
 from protocol.messages import MAX_MESSAGE_SIZE
-from registry.api import tokens
+from registry.api import probes, tokens
 from registry.api.replies import NOT_FOUND, UNAVAILABLE, Environ, Reply, problem, too_large
 from registry.database.lanes import Lane, pause
 from registry.errors import MasterKeyError
@@ -62,6 +62,8 @@ def _route(path: str) -> tuple[str, View]:
 def _fixed_route(path: str) -> tuple[str, View]:
     if path == "/api/v1/introspect":
         return "introspect", tokens.introspect
+    if path == "/healthz":
+        return "healthz", probes.healthz
     if path == "/api/v1/revoke":
         return "revoke", partial(_CHANGES.run, tokens.revoke)
     try:
@@ -69,7 +71,7 @@ def _fixed_route(path: str) -> tuple[str, View]:
     except Resolver404:
         return "unknown", _not_found
     name = match.url_name or ""
-    runner = {"messages": _message, "healthz": _probe, "readyz": _probe}.get(name, _read)
+    runner = {"messages": _message, "readyz": _probe}.get(name, _read)
     return name, partial(runner, match)
 
 

@@ -5,7 +5,6 @@ Under `quath serve` a request is a coroutine on an event loop. Under a WSGI serv
 """
 
 import asyncio
-import select
 import threading
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
@@ -22,7 +21,7 @@ Item = TypeVar("Item")
 
 MAX_TOGETHER = 256
 _STATEMENT_SECONDS = 10
-_IDLE_SECONDS = 1
+_IDLE_SECONDS = 0.05
 _threads = threading.local()
 
 running_loop: Callable[[], asyncio.AbstractEventLoop | None] = asyncio._get_running_loop
@@ -78,15 +77,8 @@ def _on_a_live_connection(work: Callable[..., T], arguments: tuple[Any, ...]) ->
 
 def _is_alive(database: Any) -> bool:
     """Otherwise each thread would fail one request after a restart, or a cut."""
-    if (
-        database.connection.closed
-        or time.monotonic() > vars(_threads).get("last_used", 0) + _IDLE_SECONDS
-    ):
-        return bool(database.is_usable())
-    # All that a server sends unasked is its farewell.
-    poller = select.poll()
-    poller.register(database.connection.fileno(), select.POLLIN)
-    return not poller.poll(0)
+    is_busy = time.monotonic() < getattr(_threads, "last_used", 0) + _IDLE_SECONDS
+    return bool(not database.connection.closed if is_busy else database.is_usable())
 
 
 class Together(Generic[Item, T]):

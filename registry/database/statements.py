@@ -2,6 +2,8 @@
 
 import re
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import psycopg
@@ -21,6 +23,21 @@ def thread_database() -> BaseDatabaseWrapper:
     except AttributeError:
         database = _threads.database = connections[DEFAULT_DB_ALIAS]
     return database
+
+
+@contextmanager
+def sqlite_pragma(name: str, value: int) -> Iterator[None]:
+    """For the length of a `with`. It does nothing on PostgreSQL."""
+    if thread_database().vendor != "sqlite":
+        yield
+        return
+    with thread_database().cursor() as cursor:
+        (usual,) = cursor.execute(f"PRAGMA {name}").fetchone()
+        cursor.execute(f"PRAGMA {name} = {value}")
+        try:
+            yield
+        finally:
+            cursor.execute(f"PRAGMA {name} = {usual}")
 
 
 class Statement:

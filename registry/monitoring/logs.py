@@ -11,7 +11,9 @@ from typing import Any
 from django.db import Error
 
 from registry.events.origins import origin_of
+from registry.monitoring.log_writer import BoundedHandler
 
+_STANDARD_ERROR = 2
 _HIDDEN = "[hidden]"
 _SECRETS = [
     # A URL's password, and its query: a one-time link keeps its token there.
@@ -67,10 +69,8 @@ def _describe(error: BaseException) -> str:
 
 
 def configure(options: dict[str, Any]) -> None:
-    handler = logging.StreamHandler()
+    handler = BoundedHandler(_STANDARD_ERROR)
     handler.setFormatter(JsonFormatter())
-    # A log on a full disk must not be answered with more writing.
-    logging.raiseExceptions = False
     logging.basicConfig(level=options["level"], handlers=[handler])
     logging.captureWarnings(True)
     # Django's own handlers would print a second, plain copy.

@@ -49,6 +49,8 @@ def _requests() -> Iterator[Metric]:
         buckets = list(zip(bounds, accumulate(totals.by_bucket), strict=True))
         times.add_metric([totals.route], buckets, totals.seconds)
     yield from (counts, times)
+    dropped, _ = counters.dropped_log_lines()
+    yield Counter("quath_log_lines_dropped", "Lines that this node could not log.", dropped)
 
 
 def _fleet() -> Iterator[Metric]:

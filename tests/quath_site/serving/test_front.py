@@ -46,6 +46,13 @@ def test_a_client_that_sends_too_much_still_sees_the_refusal(server):
         assert httpx.post(server.url + MESSAGES, content=content, timeout=20).status_code == 413
 
 
+def test_only_someone_who_has_signed_in_can_make_the_server_spool(server):
+    for content in (bytes(200_000), iter([bytes(100_000)] * 2)):
+        cookie = {"Cookie": f"quath_session{urlsplit(server.url).port}=made-up"}
+        response = httpx.post(f"{server.url}/admin/login/", content=content, headers=cookie)
+        assert response.status_code == 413 and "Sign in" in response.json()["detail"]
+
+
 def test_a_chunked_body_is_read_whole(server):
     chunks = iter([b"tok", b"en=junk"])
     response = httpx.post(f"{server.url}/api/v1/introspect", content=chunks, auth=server.service)

@@ -2,6 +2,7 @@ from datetime import timedelta
 
 import pytest
 import time_machine
+from django.db import connection
 from django.utils import timezone
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -50,6 +51,29 @@ def test_an_audit_alarm_is_told_without_its_details(api):
 def test_a_node_with_the_wrong_master_key_is_not_ready(api, settings):
     settings.QUATH_MASTER_KEY_TEXT = vault.master_key_text([vault.new_master_key()])
     assert api.get("/readyz").status_code == 503
+
+
+def test_a_read_only_database_is_named_and_fails_readiness_alone(transactional_db, api):
+    read_only = {
+        "sqlite": "PRAGMA query_only = 1",
+        "postgresql": "SET default_transaction_read_only = on",
+    }
+    with connection.cursor() as cursor:
+        cursor.execute(read_only[connection.vendor])
+
+    assert api.get("/healthz").status_code == 200
+    response = api.get("/readyz")
+    assert response.status_code == 503 and "read-only" in response.json()["detail"]
+    assert api.get("/readyz").status_code == 200
+
+
+def test_both_probes_fail_when_checks_do(api, monkeypatch):
+    def stalled(*arguments):
+        raise TimeoutError
+
+    monkeypatch.setattr("registry.operations.tokens.look_up", stalled)
+
+    assert [api.get(path).status_code for path in ("/healthz", "/readyz")] == [503, 503]
 
 
 def test_metrics_are_off_without_a_token(api):

@@ -1,0 +1,94 @@
+"""A real server, with a database or a log reader that goes silent."""
+
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import httpx
+import psycopg
+import pytest
+from django.db import OperationalError
+from django.db.utils import ConnectionHandler
+
+from protocol.device import Device
+from quath_site import databases
+from registry.database import patience
+from tests.support.environment import ROOT, postgres_server, scratch_database, wait_for
+from tests.support.processes import wait_for_jobs
+from tests.support.relay import relaying
+from tests.support.server import installation
+
+pytestmark = pytest.mark.once
+
+
+@pytest.fixture
+def relay():
+    with scratch_database(postgres_server()) as url, relaying(url) as relay:
+        relay.direct_url = url
+        yield relay
+
+
+def test_every_path_works_again_after_each_cut(relay, tmp_path):
+    with installation(tmp_path, DATABASE_URL=relay.url) as server:
+        Device(tmp_path / "device").enroll(server.start().register().to_text())
+        token, _ = Device(tmp_path / "device").token(), server.service
+
+        def status(path):
+            return httpx.get(server.url + path, timeout=60, verify=False).status_code
+
+        for _ in range(2):
+            assert server.introspect(token)["active"] and status("/readyz") == 200
+            # A connection that is cut in mid-use may fail that one request.
+            time.sleep(0.1)
+            relay.cut()
+            with ThreadPoolExecutor(8) as pool:
+                check = pool.submit(server.introspect, token)
+                stamp = pool.submit(Device(tmp_path / "device").token)
+                paths = ["/healthz", "/readyz", "/api/v1/server-keys/ml-dsa-44", "/admin/login/"]
+                assert list(pool.map(status, paths)) == [200] * 4
+                assert check.result()["active"] and server.introspect(stamp.result())["active"]
+        wait_for_jobs(server)
+
+
+def test_a_dropped_connection_is_replaced_and_leaves_no_lock(relay, django_db_blocker, monkeypatch):
+    monkeypatch.setattr(patience, "_process", 1)
+    database = ConnectionHandler({"default": databases.from_url(relay.url)})["default"]
+    with django_db_blocker.unblock(), psycopg.connect(relay.direct_url, autocommit=True) as other:
+        database.cursor().execute("BEGIN; SELECT pg_advisory_xact_lock(7)")
+        relay.cut()
+        with pytest.raises(OperationalError, match="not answered in 1 seconds"):
+            database.cursor().execute("COMMIT")
+        wait_for(lambda: other.execute("SELECT pg_try_advisory_lock(7)").fetchone()[0], "the lock")
+
+        database.close_if_unusable_or_obsolete()
+        with pytest.raises(OperationalError, match="not answered"):
+            database.cursor().execute("SELECT pg_advisory_lock(7)")
+        waiting = "SELECT FROM pg_locks WHERE locktype = 'advisory' AND objid = 7 AND NOT granted"
+        wait_for(lambda: not other.execute(waiting).rowcount, "the backend to stop waiting")
+
+
+def test_a_log_that_nobody_reads_stops_nothing_and_is_reported(tmp_path):
+    with installation(tmp_path, QUATH_METRICS_TOKEN="sesame") as server, ExitStack() as stack:
+        server.log.touch()
+        server.process = subprocess.Popen(
+            [sys.executable, ROOT / "manage.py", "web", "--bind", server.bind, "--workers", "1"],
+            env=server.environment,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+        )
+        wait_for(server.is_healthy, "the server to start")
+        http = stack.enter_context(httpx.Client(base_url=server.url, timeout=20, verify=False))
+
+        for _ in range(100):
+            assert {http.get("/api/v1/gate/-").status_code for _ in range(200)} == {401}
+            if (ready := http.get("/readyz").json())["log_lines_dropped"]:
+                break
+
+        assert any("Log lines are being dropped" in warning for warning in ready["warnings"])
+        metrics = http.get("/metrics", headers={"Authorization": "Bearer sesame"}).text
+        assert f"quath_log_lines_dropped_total {ready['log_lines_dropped']}.0" in metrics
+        assert http.get("/admin/login/").status_code == 200
+        server.stop()
+        assert server.process.returncode == 0
