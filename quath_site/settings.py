@@ -217,6 +217,7 @@ REST_FRAMEWORK = {
 SPECTACULAR_SETTINGS = {
     "TITLE": "Quath",
     "VERSION": "1",
+    "SERVERS": [{"url": _path}] if _path else [],
     "SERVE_INCLUDE_SCHEMA": False,
     "POSTPROCESSING_HOOKS": ["registry.api.schema.add_token_routes"],
 }

@@ -150,15 +150,24 @@ def _backup() -> Findings:
 
 @_check(needs_installation=True)
 def _sqlite() -> Findings:
+    if connection.vendor != "sqlite":
+        return
     version = sqlite3.sqlite_version_info
     is_mended = any(version[:2] == fix[:2] and version >= fix for fix in ((3, 44, 6), (3, 50, 7)))
-    if connection.vendor == "sqlite" and version < (3, 51, 3) and not is_mended:
+    if version < (3, 51, 3) and not is_mended:
         yield checks.Warning(
             f"SQLite {'.'.join(map(str, version))} has the WAL-reset bug, which in rare cases "
             "damages a database that several processes write.",
             hint="Unless your vendor has patched it, use SQLite 3.51.3 or later, 3.50.7 or "
             "3.44.6, or PostgreSQL. Keep backups.",
             id="quath.W009",
+        )
+    if (most := connection.connection.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER)) < 32_766:
+        yield checks.Warning(
+            f"This SQLite takes only {most:,} parameters, so work on about that many devices or "
+            "events at once will fail.",
+            hint="Use SQLite 3.32 or later, or PostgreSQL.",
+            id="quath.W014",
         )
 
 
