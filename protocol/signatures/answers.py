@@ -8,12 +8,18 @@ MAX_SIGNED_ANSWER = 16 * 1024 * 1024
 
 
 def sign_answer(
-    answer_key: bytes, status: int, body: bytes, content_type: str | None = None
+    answer_key: bytes,
+    status: int,
+    body: bytes,
+    content_type: str | None = None,
+    *,
+    created: int | None = None,
 ) -> dict[str, str]:
     """The headers to add. `body` is as it is sent: compressed if it is, and empty after HEAD."""
     values = _components(status, content_digest(body), content_type)
-    # The key is this one request's, so the name only tells a verifier which kind of key to use.
-    return signature_headers(answer_key, values, {"keyid": "answer"})
+    # The key is this one request's. These two are only for libraries that insist on them.
+    parameters = {"keyid": "answer"} | ({} if created is None else {"created": created})
+    return signature_headers(answer_key, values, parameters)
 
 
 def verify_answer(

@@ -7,14 +7,17 @@ assert server.check(device.token()).active
 """
 
 import threading
-from urllib.parse import parse_qs
+from unittest import mock
+from urllib.parse import parse_qs, parse_qsl
 from uuid import uuid4
 
 import httpx
 
+from protocol import kem
 from protocol.chains import chain_document
 from protocol.credentials import Credential
 from protocol.device import Device
+from protocol.encoding import to_base64url
 from protocol.errors import Malformed, NotAuthentic
 from protocol.keys import PrivateKey
 from protocol.messages import Reenroll, Register
@@ -22,9 +25,12 @@ from protocol.refusals import Reason
 from protocol.server.check import check_token
 from protocol.server.exchange import answer_message
 from protocol.server.memory import MemoryStore
+from protocol.signatures import keys
+from protocol.signatures.requests import SignedRequest
 from protocol.suites import DEFAULT_SUITES, SUITES
 
 URL = "http://quath.test"
+_WATCHING = threading.RLock()
 
 
 class MemoryServer(httpx.BaseTransport):
@@ -40,6 +46,9 @@ class MemoryServer(httpx.BaseTransport):
         self.answers = []
         #: STAMPs whose time the server had passed: what it takes for the sign of a clone.
         self.stale_stamps = []
+        #: The authorities for which `verify` answers, or None for any.
+        self.hosts = None
+        self._tokens, self._spent = {}, set()
         self.administrator_id = uuid4()
         self.administrator_key = PrivateKey.generate(SUITES["ml-dsa-87"])
         self.store.add_administrator(self.administrator_id, self.administrator_key.public_key)
@@ -82,6 +91,8 @@ class MemoryServer(httpx.BaseTransport):
         with self._lock:
             if route == "introspect":
                 return self._introspect(parse_qs(request.content.decode()).get("token", [""])[0])
+            if route == "verify":
+                return self._verify(dict(parse_qsl(request.content.decode())))
             if (suite := SUITES.get(name)) in self.enabled:
                 if route == "messages":
                     return self._message(suite, request.content)
@@ -92,14 +103,26 @@ class MemoryServer(httpx.BaseTransport):
         return httpx.Response(404)
 
     def _message(self, suite, data):
+        secrets = []
+
+        def encapsulate(*arguments):
+            secrets.append(real(*arguments))
+            return secrets[-1]
+
         try:
-            answer = answer_message(self.store, suite, data, self.now, self.enabled)
+            with _WATCHING:
+                real = kem.encapsulate
+                with mock.patch.object(kem, "encapsulate", encapsulate):
+                    answer = answer_message(self.store, suite, data, self.now, self.enabled)
         except Malformed:
             return httpx.Response(400)
         except NotAuthentic:
             return httpx.Response(401)
         self.answers.append(answer)
         request = answer.request
+        if answer.expires_in:
+            token = request.preview.finalize(secrets[-1][1])
+            self._tokens[keys.key_id(token)] = token
         if answer.refusal is Reason.WRONG_TIME and hasattr(request, "preview"):
             client = self.store.clients[request.client_id]
             if request.preview.protocol_time < client.protocol_time:
@@ -107,7 +130,24 @@ class MemoryServer(httpx.BaseTransport):
         headers = {"Quath-Expires-In": str(answer.expires_in)} if answer.expires_in else {}
         return httpx.Response(409 if answer.refusal else 200, content=answer.data, headers=headers)
 
-    def _introspect(self, token):
+    def _verify(self, form):
+        inactive = httpx.Response(200, json={"active": False})
+        try:
+            request = SignedRequest.parse(**form)
+            token = self._tokens[request.key_id]
+            request.verify(key := keys.request_key(token))
+        except (Malformed, NotAuthentic, KeyError):
+            return inactive
+        verdict, use = self.check(token.to_text()), (request.key_id, request.nonce)
+        own = self.hosts is None or form["authority"] in self.hosts
+        if not (own and request.is_fresh(self.now - verdict.issued_at)) or use in self._spent:
+            return inactive
+        self._spent.add(use)
+        more = {"answer_key": to_base64url(keys.answer_key(key, request.nonce))}
+        more = more if request.mutual else {}
+        return self._introspect(token.to_text(), token_type="Signature", **more)
+
+    def _introspect(self, token, **more):
         if not (verdict := self.check(token)).active:
             return httpx.Response(200, json={"active": False})
         device = str(verdict.client_id)
@@ -120,7 +160,7 @@ class MemoryServer(httpx.BaseTransport):
             "exp": int(verdict.expires_at),
             "token_type": "Bearer",
         }
-        return httpx.Response(200, json=document)
+        return httpx.Response(200, json=document | more)
 
     def _credential(self, request, key):
         with self._lock:
