@@ -37,7 +37,8 @@ EXPLANATIONS = {
     Reason.KEY_LAPSED: "the key has lapsed: an administrator must allow it one more cycle, "
     "or re-enrol the device",
     Reason.BAD_FIELD: "a field of the request is wrong, or it names no known device",
-    Reason.TOO_FAST: "the device has had all the tokens that it may have this minute",
+    Reason.TOO_FAST: "the device has had all the tokens that it may have this minute, "
+    "or all the new keys that it may have today",
 }
 
 

@@ -12,9 +12,17 @@ from protocol.errors import NotAuthentic
 from protocol.keys import PublicKey
 from protocol.messages import Cycle, Deregister, Reenroll, Register
 from protocol.refusals import Reason
-from protocol.server.decisions import Attempt, Decision, refuse, unknown_signer
-from protocol.server.records import ClientRecord, Origin, State, Taken
-from protocol.server.standing import bar_to_own_request, key_share
+from protocol.server.decisions import (
+    Attempt,
+    Decision,
+    SignedByPreviousKey,
+    current_period,
+    is_signed_by,
+    refuse,
+    unknown_signer,
+)
+from protocol.server.records import DAY, ClientRecord, Origin, State, Taken
+from protocol.server.standing import bar_to_own_request, key_share, must_cycle
 from protocol.server.store import Commit, FindAdministrator, FindClient, FindTaken, Steps
 from protocol.suites import Suite
 
@@ -45,8 +53,8 @@ def cycle(request: Cycle, now: float, enabled: Collection[Suite]) -> Attempt:
     if client is None:
         raise unknown_signer()
 
-    if not _repeats_last_cycle(request, client):
-        request.verify_approval(client.key)
+    if client.key != request.public_key or not _approved_by_previous_key(request, client):
+        _verify_cycle(request, client)
     elif client.state is not State.DEREGISTERED:
         return Decision(request.success_body, repeat=True)
     too_weak = request.suite.level < client.key.suite.level
@@ -55,6 +63,11 @@ def cycle(request: Cycle, now: float, enabled: Collection[Suite]) -> Attempt:
         return (yield from refuse(request, reason, client))
 
     after = _with_key(client, request.public_key, Origin.CYCLE, now, enabled)
+    day = current_period(now, DAY, client.cycle_day)
+    cycles = client.cycles_in_day if day == client.cycle_day else 0
+    if cycles >= client.policy.cycles_per_day and not _is_required(client, after, now):
+        return (yield from refuse(request, Reason.TOO_FAST, client))
+    after = after._replace(cycle_day=day, cycles_in_day=cycles + 1)
     return (yield from _commit(request, client, after))
 
 
@@ -78,8 +91,9 @@ def reenroll(request: Reenroll, now: float, enabled: Collection[Suite]) -> Attem
     if reason := _bar_to_new_key(too_weak, _is_reused(request.public_key, taken, client)):
         return (yield from refuse(request, reason, client))
 
+    # Enrolling ends in a cycle even where the policy requires none, so the day's count starts anew.
     after = _with_key(client, request.public_key, Origin.REENROLL, now, enabled)._replace(
-        reenrolments=client.reenrolments + 1, token_epoch=client.token_epoch + 1
+        reenrolments=client.reenrolments + 1, token_epoch=client.token_epoch + 1, cycles_in_day=0
     )
     return (yield from _commit(request, client, after, administrator))
 
@@ -120,14 +134,23 @@ def _holds(client: ClientRecord, key: PublicKey, origin: Origin) -> bool:
     return alive and client.key == key and client.key_origin is origin
 
 
-def _repeats_last_cycle(request: Cycle, client: ClientRecord) -> bool:
-    if client.previous_key is None or client.key != request.public_key:
-        return False
+def _approved_by_previous_key(request: Cycle, client: ClientRecord) -> bool:
+    return is_signed_by(client.previous_key, request.verify_approval)
+
+
+def _verify_cycle(request: Cycle, client: ClientRecord) -> None:
     try:
-        request.verify_approval(client.previous_key)
-    except NotAuthentic:
-        return False
-    return True
+        request.verify_approval(client.key)
+    except NotAuthentic as failure:
+        if _approved_by_previous_key(request, client):
+            raise SignedByPreviousKey(client, failure) from None
+        raise
+
+
+def _is_required(before: ClientRecord, after: ClientRecord, now: float) -> bool:
+    """A cycle that leaves an order standing is not the one that was ordered."""
+    meets_order = before.cycle_ordered and not after.cycle_ordered
+    return must_cycle(before._replace(cycle_ordered=meets_order), now)
 
 
 def _is_reused(key: PublicKey, taken: Taken, client: ClientRecord) -> bool:

@@ -1,8 +1,10 @@
 """What one attempt at a request comes to."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from protocol.errors import NotAuthentic
+from protocol.keys import PublicKey
 from protocol.messages import Request
 from protocol.refusals import Reason, Refusal
 from protocol.server.records import ClientRecord
@@ -21,6 +23,30 @@ class Decision(NamedTuple):
 
 #: An attempt ends in None when its commit lost a race.
 Attempt = Steps[Decision | None]
+
+
+class SignedByPreviousKey(NotAuthentic):
+    """As unauthentic as any other. It hints that the device has lost its present key."""
+
+    def __init__(self, client: ClientRecord, failure: NotAuthentic) -> None:
+        super().__init__(*failure.args)
+        self.client = client
+
+
+def is_signed_by(key: PublicKey | None, verify: Callable[[PublicKey], None]) -> bool:
+    if key is None:
+        return False
+    try:
+        verify(key)
+    except NotAuthentic:
+        return False
+    return True
+
+
+def current_period(now: float, length: int, last_counted: int) -> int:
+    """A node whose clock is behind must not reopen a period that another has moved past."""
+    period = int(now // length)
+    return last_counted if period + 1 == last_counted else period
 
 
 def unknown_signer() -> NotAuthentic:

@@ -1,13 +1,23 @@
 """STAMP. Reasons are tried in the protocol's order."""
 
 from collections.abc import Collection
+from functools import partial
 
 from protocol import kem
-from protocol.errors import Malformed
+from protocol.errors import Malformed, NotAuthentic
+from protocol.keys import PublicKey
 from protocol.messages import Stamp
 from protocol.permissions import code_in
 from protocol.refusals import Reason
-from protocol.server.decisions import Attempt, Decision, refusal_of, unknown_signer
+from protocol.server.decisions import (
+    Attempt,
+    Decision,
+    SignedByPreviousKey,
+    current_period,
+    is_signed_by,
+    refusal_of,
+    unknown_signer,
+)
 from protocol.server.records import MAX_PROTOCOL_TIME, ClientRecord, TokenRecord
 from protocol.server.scopes import scopes_of
 from protocol.server.standing import bar_to_own_request, must_cycle
@@ -23,10 +33,15 @@ def stamp(request: Stamp, now: float, enabled: Collection[Suite]) -> Attempt:
     # 1. The device's current key signed it.
     code = code_in(preview.permissions)
     facts = yield from FindStampFacts(preview.client_id, preview_hash, code, preview.protocol_time)
-    if facts is None or facts.client.key.suite is not suite:
+    if facts is None:
         raise unknown_signer()
     client = facts.client
-    request.verify(client.key)
+    try:
+        _verify(request, client.key)
+    except NotAuthentic as failure:
+        if not facts.preview_seen and is_signed_by(client.previous_key, partial(_verify, request)):
+            raise SignedByPreviousKey(client, failure) from None
+        raise
 
     # 2. It carries the current time. Any other time changes nothing, so a replay is harmless.
     if preview.protocol_time != client.protocol_time:
@@ -51,10 +66,7 @@ def stamp(request: Stamp, now: float, enabled: Collection[Suite]) -> Attempt:
     # 5. The device may have these permissions, and another token this minute.
     if (yield from scopes_of(preview, facts.code_scopes)) is None:
         return (yield from _use_time_and_refuse(request, client, Reason.PERMISSION_DENIED))
-    # A node whose clock is behind must not reopen a minute that another has moved past.
-    minute = int(now // 60)
-    if minute + 1 == client.stamp_minute:
-        minute = client.stamp_minute
+    minute = current_period(now, 60, client.stamp_minute)
     stamps = client.stamps_in_minute if minute == client.stamp_minute else 0
     if stamps >= client.policy.stamps_per_minute:
         return (yield from _use_time_and_refuse(request, client, Reason.TOO_FAST))
@@ -81,6 +93,12 @@ def stamp(request: Stamp, now: float, enabled: Collection[Suite]) -> Attempt:
     if not (yield from Commit(request, client, after, token=token)):
         return None
     return Decision(request.success_body(final, ciphertext), expires_in=lifetime)
+
+
+def _verify(request: Stamp, key: PublicKey) -> None:
+    if key.suite is not request.suite:
+        raise unknown_signer()
+    request.verify(key)
 
 
 def _use_time_and_refuse(

@@ -21,7 +21,7 @@ from registry.operations.edits import Seen, require_unchanged
 from registry.roles import Capability
 from registry.text import clean_reason, clean_text
 
-MAX_STAMPS_PER_MINUTE = 1_000_000_000
+MAX_RATE = 1_000_000_000
 _FLAGS = {"yes": True, "true": True, "on": True, "1": True}
 _FLAGS |= {"no": False, "false": False, "off": False, "0": False}
 
@@ -36,9 +36,9 @@ def _flag(text: str, name: str) -> bool:
 
 
 def _rate(text: str, name: str) -> int:
-    if re.fullmatch("[0-9]{1,10}", text.strip()) and 1 <= int(text) <= MAX_STAMPS_PER_MINUTE:
+    if re.fullmatch("[0-9]{1,10}", text.strip()) and 1 <= int(text) <= MAX_RATE:
         return int(text)
-    raise OperationError(f"{name} takes a whole number from 1 to {MAX_STAMPS_PER_MINUTE}.", name)
+    raise OperationError(f"{name} takes a whole number from 1 to {MAX_RATE}.", name)
 
 
 PARSERS: dict[str, Callable[[str, str], int | None]] = {
@@ -48,6 +48,7 @@ PARSERS: dict[str, Callable[[str, str], int | None]] = {
     "cycle_grace": durations.parse_or_never,
     "claim_window": durations.parse_or_never,
     "stamps_per_minute": _rate,
+    "cycles_per_day": _rate,
     "warning_period": durations.parse,
     "silent_after": partial(durations.parse_or_never, least=1),
     "audit_every_use": _flag,

@@ -47,9 +47,9 @@ def mutate(monkeypatch, function, rule, broken):
         ),
         pytest.param(
             stamping.stamp,
-            "request.verify(client.key)",
-            "try: request.verify(client.previous_key or client.key)\n"
-            "    except Exception: request.verify(client.key)",
+            "_verify(request, client.key)",
+            "try: _verify(request, client.previous_key or client.key)\n"
+            "        except Exception: _verify(request, client.key)",
             "only the current key signs",
             id="an old key is accepted again",
         ),

@@ -320,3 +320,56 @@ def test_a_clock_that_was_far_ahead_shuts_no_one_out(server, device):
     server.now -= DAY
 
     assert server.stamp(device).name == OK
+
+
+@pytest.fixture
+def spent(server):
+    """A device that has had its cycles for today, early in the day."""
+    server.now += DAY - server.now % DAY
+    server.set_policy(cycles_per_day=2)
+    device = server.enrolled()
+    device.last_cycle = server.cycle(device)
+    return device
+
+
+def test_too_fast_counts_one_devices_cycles_in_one_day(server, spent):
+    before, pending = server.record(spent), server.cycle_request(spent)
+    assert server.send(pending) == Outcome("TOO_FAST")
+    assert server.record(spent) == before
+    assert server.send(spent.last_cycle).name == OK
+    assert server.stamp(spent).name == OK
+    server.cycle(server.enrolled())
+    for seconds in (-1, DAY):
+        server.now += seconds
+        assert server.send(pending).name == "TOO_FAST"
+    server.now += 1
+    assert server.send(pending).name == OK
+
+
+def test_too_fast_is_the_last_reason_to_refuse_a_cycle(server, spent):
+    assert server.send(server.cycle_request(spent, spent.key)).name == "KEY_REUSED"
+
+
+@pytest.mark.parametrize("cause", ["order", "age", "time"])
+def test_a_required_cycle_is_never_too_fast(server, spent, cause):
+    if cause == "order":
+        server.order_cycle(spent.id)
+    elif cause == "age":
+        server.set_policy(key_lifetime=60)
+        server.now += 60
+    else:
+        server.set_protocol_time(spent.id, MAX_PROTOCOL_TIME)
+    server.cycle(spent)
+    assert server.send(server.cycle_request(spent)).name == "TOO_FAST"
+
+
+def test_an_order_that_a_cycle_does_not_meet_does_not_excuse_it(server, spent):
+    server.order_cycle(spent.id, LEVEL_5)
+    assert server.send(server.cycle_request(spent)).name == "TOO_FAST"
+    server.cycle(spent, LEVEL_5)
+
+
+def test_a_new_credential_can_always_be_enrolled(server, spent):
+    server.set_policy(first_cycle=False)
+    server.reenroll(spent)
+    server.cycle(spent)
