@@ -5,6 +5,7 @@ for a refusal that the server signed for that request. Any other failure proves 
 the server did: `NotAuthentic` may mean that the server's key has been rotated.
 """
 
+import hashlib
 import hmac
 import secrets
 from collections.abc import Generator
@@ -20,6 +21,17 @@ from protocol.refusals import Refusal, Refused
 from protocol.tokens import PAYLOAD_SIZE, PROTOCOL_VERSION, Token
 
 Change = Register | Cycle | Reenroll | Deregister
+
+#: No counter gets this far, so a STAMP that carries it is a probe: it only asks for the time.
+PROBE_TIME = 2**52
+#: So many bytes at the start of a preview's payload may name the machine that made it.
+MARK_SIZE = 8
+
+
+def payload_after(refused: Token) -> bytes:
+    """For the STAMP that follows WRONG_TIME. It shows the server that the first was no replay."""
+    rest = hashlib.sha3_256(refused.payload).digest()
+    return (refused.payload[:MARK_SIZE] + rest)[:PAYLOAD_SIZE]
 
 
 def change_machine(request: Change, server_key: PublicKey) -> Machine[bytes, Change]:

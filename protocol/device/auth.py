@@ -7,7 +7,8 @@ from urllib.parse import urlsplit
 
 import httpx
 
-from protocol.device.device import Device
+from protocol.device.device import Device, Replacement
+from protocol.errors import QuathError
 from protocol.host.wire import require_tls
 from protocol.permissions import permissions_for
 
@@ -30,6 +31,16 @@ class _Bearer:
             require_tls(scheme, host)
         return f"Bearer {self._device.token(self._permission)}"
 
+    def _replacement(self, sent: str, service: str, repeatable: bool) -> Replacement | None:
+        """What to send the request again with. If it cannot be, the next one gets the new token."""
+        try:
+            new = self._device.replacement(sent.removeprefix("Bearer "), self._permission, service)
+        except QuathError:
+            if repeatable:
+                raise
+            return None
+        return new if repeatable else None
+
 
 class HttpxAuth(_Bearer, httpx.Auth):
     """For `httpx.Client` and `httpx.AsyncClient`. After a 401 it stamps and sends once more."""
@@ -37,35 +48,43 @@ class HttpxAuth(_Bearer, httpx.Auth):
     def sync_auth_flow(
         self, request: httpx.Request
     ) -> Generator[httpx.Request, httpx.Response, None]:
-        sent = self._authorize(request)
+        self._authorize(request)
         response = yield request
-        if self._may_repeat(request, response, sent):
-            self._authorize(request)
-            yield request
+        if _is_refused(request, response) and (new := self._authorize_again(request)):
+            response = yield request
+            if not _is_refused(request, response):
+                new.accepted()
 
     async def async_auth_flow(
         self, request: httpx.Request
     ) -> AsyncGenerator[httpx.Request, httpx.Response]:
         from anyio.to_thread import run_sync
 
-        sent = await run_sync(self._authorize, request)
+        await run_sync(self._authorize, request)
         response = yield request
-        if self._may_repeat(request, response, sent):
-            await run_sync(self._authorize, request)
-            yield request
+        if _is_refused(request, response) and (
+            new := await run_sync(self._authorize_again, request)
+        ):
+            response = yield request
+            if not _is_refused(request, response):
+                new.accepted()
 
-    def _authorize(self, request: httpx.Request) -> str:
-        header = self._header(request.url.scheme, request.url.host)
-        request.headers["Authorization"] = header
-        return header
+    def _authorize(self, request: httpx.Request) -> None:
+        request.headers["Authorization"] = self._header(request.url.scheme, request.url.host)
 
-    def _may_repeat(self, request: httpx.Request, response: httpx.Response, sent: str) -> bool:
-        # After a redirect to another origin, the 401 is not about the token.
-        if response.status_code != 401 or response.request.headers.get("Authorization") != sent:
-            return False
-        self._device.discard(sent.removeprefix("Bearer "))
+    def _authorize_again(self, request: httpx.Request) -> Replacement | None:
         # A streamed body is spent, and sending what is left of it would lose data silently.
-        return isinstance(request.stream, httpx.ByteStream)
+        repeatable = isinstance(request.stream, httpx.ByteStream)
+        sent, service = request.headers["Authorization"], request.url.netloc.decode()
+        if new := self._replacement(sent, service, repeatable):
+            request.headers["Authorization"] = f"Bearer {new.token}"
+        return new
+
+
+def _is_refused(request: httpx.Request, response: httpx.Response) -> bool:
+    # After a redirect to another origin, the 401 is not about the token.
+    sent = response.request.headers.get("Authorization")
+    return response.status_code == 401 and sent == request.headers["Authorization"]
 
 
 class RequestsAuth(_Bearer):
@@ -83,15 +102,18 @@ class RequestsAuth(_Bearer):
         # requests drops the header on a redirect to another origin, which must not get it back.
         if response.status_code != 401 or not sent.startswith("Bearer "):
             return response
-        self._device.discard(sent.removeprefix("Bearer "))
         again = response.request.copy()
-        if not _rewound(again):
+        url = urlsplit(again.url)
+        if not self._allow_http:
+            require_tls(url.scheme, url.hostname)
+        if not (new := self._replacement(sent, url.netloc, _rewound(again))):
             return response
         response.close()
-        url = urlsplit(again.url)
-        again.headers["Authorization"] = self._header(url.scheme, url.hostname)
+        again.headers["Authorization"] = f"Bearer {new.token}"
         repeated = response.connection.send(again, **options)
         repeated.history.append(response)
+        if repeated.status_code != 401:
+            new.accepted()
         return repeated
 
 

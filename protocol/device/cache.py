@@ -1,5 +1,7 @@
-"""A token's life, as the device counts it."""
+"""A token's life, as the device counts it, and how often a service may cut it short."""
 
+import threading
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -13,6 +15,11 @@ RENEW_BETWEEN = (0.6, 0.72)
 # What is left covers the way to the service, and a clock that runs slow.
 USABLE_SHARE = 0.95
 MAX_RENEWAL_PAUSE = 60
+# In seconds. Each replacement is a debt that time pays off, and a service that owes more than
+# MAX_DEBT gets none. So one that refuses every token costs a stamp a minute.
+REPLACEMENT_COST = 60
+REPLACEMENT_REFUND = 57
+MAX_DEBT = 30
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,3 +38,25 @@ class HeldToken:
         """After a failed renewal, so that not every call waits for a server that is down."""
         pause = min((self.usable_until - now) / 2, MAX_RENEWAL_PAUSE) * jitter(0.5, 1)
         return replace(self, renew_at=now + pause)
+
+
+class Replacements:
+    """Keeps a service's 401s from using up the tokens that a device may have."""
+
+    def __init__(self) -> None:
+        self._paid_at: dict[Hashable, float] = {}
+        self._lock = threading.Lock()
+
+    def take(self, service: Hashable, now: float) -> bool:
+        with self._lock:
+            self._paid_at = {one: at for one, at in self._paid_at.items() if at > now}
+            paid_at = self._paid_at.get(service, now)
+            if paid_at - now > MAX_DEBT:
+                return False
+            self._paid_at[service] = paid_at + REPLACEMENT_COST
+            return True
+
+    def refund(self, service: Hashable) -> None:
+        with self._lock:
+            if service in self._paid_at:
+                self._paid_at[service] -= REPLACEMENT_REFUND

@@ -7,14 +7,16 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from protocol.credentials import Credential, check_server_url
 from protocol.device import enrolling
-from protocol.device.cache import HeldToken
+from protocol.device.cache import HeldToken, Replacements
 from protocol.device.keyfile import FILE_NAME, Enrolment, KeyFile
 from protocol.device.session import Session
+from protocol.errors import QuathError
 from protocol.host.errors import DamagedFile, DeviceError, NotEnrolled, StorageError, Unavailable
 from protocol.host.remote import Remote
 from protocol.host.storage import locked, make_directory
@@ -45,6 +47,12 @@ def default_home() -> Path:
     return Path(os.environ.get("QUATH_DEVICE_HOME") or "~/.local/state/quath-device").expanduser()
 
 
+class Replacement(NamedTuple):
+    token: str
+    #: To call if the service takes it, which shows that the old one was at fault.
+    accepted: Callable[[], None]
+
+
 class Device:
     """One device's keys and tokens. Threads may share the object, and processes its `home`.
 
@@ -73,6 +81,7 @@ class Device:
         self._clock = clock
         self._patience = Patience(attempts, timeout, clock, sleep)
         self._tokens: dict[bytes, HeldToken] = {}
+        self._replacements = Replacements()
         self._stamping = threading.Lock()
 
     def enroll(self, credential_text: str, *, replace: bool = False) -> None:
@@ -134,6 +143,31 @@ class Device:
             if hmac.compare_digest(held.text.encode(), token.encode()):
                 self._tokens.pop(permissions, None)
 
+    def replacement(self, token: str, permission: str | None, service: str) -> "Replacement | None":
+        """For the auth classes: what to send after that service's 401, if anything.
+
+        The fault may be the service's, so the token serves the others until there is a new one.
+        """
+        permissions, deadline = permissions_for(permission), self._patience.deadline()
+        if not self._stamping.acquire(timeout=deadline.remaining):
+            return None
+        try:
+            held = self._usable(permissions)
+            if held and not hmac.compare_digest(held.text.encode(), token.encode()):
+                return Replacement(held.text, lambda: None)
+            if not self._replacements.take((service, permissions), self._clock()):
+                return None
+            refund = partial(self._replacements.refund, (service, permissions))
+            try:
+                return Replacement(self._stamp(permissions, self._patience, deadline), refund)
+            except QuathError as error:
+                if isinstance(error, Refused) and error.reason is Reason.TOO_FAST:
+                    return None
+                refund()
+                raise
+        finally:
+            self._stamping.release()
+
     def cycle(self, suite_name: str | None = None) -> None:
         """Replace the key now, with one of the same suite or of the one named."""
         suite = None if suite_name is None else suite_by_name(suite_name)
@@ -154,6 +188,8 @@ class Device:
             "server_url": self._server_url or enrolment.server_url,
             "server_fingerprint": enrolment.pin.fingerprint.hex(),
             "key_file": str(self._path),
+            **enrolment.contacts.fields(),
+            "barred": bar.name if (bar := enrolment.contacts.bar) else None,
         }
 
     def _usable(self, permissions: bytes) -> HeldToken | None:

@@ -1,5 +1,6 @@
 """`quath-device`."""
 
+import json
 import os
 import sys
 from argparse import Namespace
@@ -8,8 +9,9 @@ from typing import Any
 
 from protocol.credentials import PREFIX
 from protocol.device.device import Device
-from protocol.errors import Malformed
+from protocol.errors import Malformed, QuathError
 from protocol.host.commands import Parser, read_text, run, timeout_from
+from protocol.refusals import Reason, Refusal, Refused
 
 
 def _device() -> Device:
@@ -48,6 +50,20 @@ def _cycle(arguments: Namespace) -> dict[str, Any]:
     return device.status()
 
 
+def _status(arguments: Namespace) -> dict[str, Any]:
+    device = _device()
+    try:
+        if arguments.check:
+            device.token()
+        elif bar := device.status()["barred"]:
+            raise Refused(Refusal(Reason[bar], b""))
+    except QuathError:
+        # Whoever looks into a failure needs the status most.
+        print(json.dumps(device.status(), indent=2), flush=True)
+        raise
+    return device.status()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser(
         prog="quath-device",
@@ -69,8 +85,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     cycle.add_argument("--suite", metavar="S", help="move to a suite of the same or a higher level")
     cycle.set_defaults(action=_cycle)
 
-    status = commands.add_parser("status", help="describe the key file, without asking the server")
-    status.set_defaults(action=lambda _: _device().status())
+    status = commands.add_parser(
+        "status", help="describe the key file and the server's last answers"
+    )
+    status.add_argument("--check", action="store_true", help="ask the server for a token first")
+    status.set_defaults(action=_status)
     return run(parser, _joined(sys.argv[1:] if argv is None else list(argv)))
 
 

@@ -6,6 +6,7 @@ from typing import Any, Self
 from uuid import UUID
 
 from protocol.credentials import Credential, check_server_url
+from protocol.device.contacts import Contacts
 from protocol.encoding import from_base64url, to_base64url
 from protocol.errors import Malformed, NotAuthentic
 from protocol.host.remote import Pin
@@ -51,6 +52,7 @@ class Enrolment:
     pending: list[PendingCycle] = field(default_factory=list)
     #: Another enrolment has been proved since, so this one is tried only when asked for.
     set_aside: bool = False
+    contacts: Contacts = field(default_factory=Contacts)
 
     @classmethod
     def of(cls, credential: Credential) -> Self:
@@ -121,6 +123,7 @@ def _enrolment_fields(enrolment: Enrolment) -> dict[str, Any]:
         "key": key_fields(enrolment.key),
         "protocol_time": enrolment.protocol_time,
         "set_aside": enrolment.set_aside,
+        **enrolment.contacts.fields(),
         "pin": _pin_fields(enrolment.pin),
         "pending": [
             {
@@ -147,6 +150,7 @@ def _read_enrolment(fields: Any) -> Enrolment:
         protocol_time,
         [_read_pending(entry, key.suite) for entry in fields["pending"]],
         fields["set_aside"] is True,
+        Contacts.read(fields),
     )
 
 

@@ -4,8 +4,9 @@ import secrets
 from contextlib import suppress
 
 from protocol import kem
-from protocol.client import change_machine, stamp_steps
+from protocol.client import MARK_SIZE, PROBE_TIME, change_machine, payload_after, stamp_steps
 from protocol.device.keyfile import Enrolment, KeyFile, PendingCycle
+from protocol.device.marking import machine_mark
 from protocol.host.errors import DeviceError, StorageError, Unavailable
 from protocol.host.remote import Outcome, Pin, Remote
 from protocol.host.storage import sync_directory
@@ -19,8 +20,6 @@ from protocol.tokens import PAYLOAD_SIZE, PROTOCOL_VERSION, Token
 # An honest run needs at most two cycles, and may have to learn the time before each stamp.
 MAX_STAMPS = 6
 MAX_CYCLES = 2
-# No counter gets this far, so a STAMP that carries it only asks for the time.
-FAR_FUTURE = 2**52
 _FINAL_REFUSALS = (Reason.KEY_REUSED, Reason.SUITE_TOO_WEAK)
 
 
@@ -31,6 +30,7 @@ class Session:
         self._remote = remote
         self._failures: dict[PendingCycle, Refused | Unavailable] = {}
         self._time_is_fresh = False
+        self._corrected: Token | None = None
         #: The server has signed for a request made in this session, so the key is its current one.
         self.proved = False
 
@@ -73,7 +73,7 @@ class Session:
     def stamp(self, permissions: bytes) -> Outcome[Token]:
         enrolment, key = self._enrolment, self._enrolment.key
         time = self._take_time()
-        payload = secrets.token_bytes(PAYLOAD_SIZE)
+        payload = self._take_payload()
         preview = Token(
             PROTOCOL_VERSION, key.suite.id, enrolment.client_id, permissions, time, payload
         )
@@ -88,10 +88,22 @@ class Session:
         except Refused as refused:
             self.proved = self._time_is_fresh = True
             enrolment.protocol_time = refused.refusal.next_time
+            enrolment.contacts.refused(refused.reason)
+            if refused.reason is Reason.WRONG_TIME:
+                self._corrected = preview
             raise
         self.proved = True
         enrolment.protocol_time = min(time + 1, 2**64 - 1)
+        enrolment.contacts.succeeded()
         return outcome
+
+    def _take_payload(self) -> bytes:
+        """Its mark lets the server tell clones apart even if they cannot keep a time."""
+        corrected, self._corrected = self._corrected, None
+        if corrected:
+            return payload_after(corrected)
+        mark = machine_mark(self._key_file.path.parent, self._enrolment.key)
+        return mark + secrets.token_bytes(PAYLOAD_SIZE - MARK_SIZE)
 
     def _take_time(self) -> int:
         """A time that the server has not passed. New previews at stale times mean a clone.
@@ -105,7 +117,7 @@ class Session:
         try:
             self._key_file.save()
         except StorageError:
-            return time if fresh else FAR_FUTURE
+            return time if fresh else PROBE_TIME
         return time
 
     def _send_pending(self) -> bool:
@@ -145,9 +157,13 @@ class Session:
         pending = PendingCycle(key, Cycle.signed(enrolment.client_id, key, approver), pin)
         enrolment.pending.append(pending)
         # If this fails, nothing is sent: the server must never hold a key that the disk does not.
-        self._key_file.save()
+        try:
+            self._key_file.save()
+        except StorageError as error:
+            raise StorageError(f"the key cannot be replaced: {error}") from error
         self._send(pending)
         self.proved = True
+        enrolment.contacts.succeeded()
 
     def _send(self, pending: PendingCycle) -> None:
         enrolment, suite = self._enrolment, pending.key.suite
@@ -156,12 +172,17 @@ class Session:
             self._remote.exchange(suite, pin, lambda key: change_machine(pending.request, key))
         except (Refused, Unavailable) as failure:
             self._failures[pending] = failure
+            if isinstance(failure, Refused):
+                enrolment.contacts.refused(failure.reason)
             if isinstance(failure, Refused) and failure.reason in _FINAL_REFUSALS:
                 enrolment.pending.remove(pending)
             raise
         # The old key is retired, and with it every other CYCLE that it approved.
         enrolment.pending = _descendants(pending, enrolment.pending)
         enrolment.key, enrolment.pin, enrolment.protocol_time = pending.key, pin, 0
+        # This may have been a repeat, which even a suspended device gets confirmed.
+        if enrolment.contacts.bar in (None, Reason.CYCLE_REQUIRED):
+            enrolment.contacts.succeeded()
 
 
 def _descendants(ancestor: PendingCycle, cycles: list[PendingCycle]) -> list[PendingCycle]:

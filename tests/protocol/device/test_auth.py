@@ -1,5 +1,6 @@
 import asyncio
 import io
+import itertools
 import ssl
 
 import httpx
@@ -8,6 +9,7 @@ import requests
 
 from protocol.device.auth import HttpxAuth, RequestsAuth
 from protocol.host.errors import InsecureTransport
+from protocol.server.records import Policy
 from tests.support.loopback import serving
 
 pytestmark = pytest.mark.once
@@ -65,6 +67,46 @@ def test_a_revoked_token_is_replaced_once(memory, device, credential, service, s
 def test_a_second_401_is_returned(device, service, seen, post):
     assert post(f"{service}/never", device).status_code == 401
     assert len(seen) == 2
+
+
+@each_client
+def test_a_service_that_always_refuses_costs_a_stamp_a_minute(memory, device, service, post):
+    for _ in range(12):
+        assert post(f"{service}/never", device).status_code == 401
+        assert post(service, device).status_code == 200
+        memory.advance(10)
+    assert len(memory.store.tokens) == 1 + 3
+
+
+def test_one_that_refuses_streams_costs_no_more(memory, device, service):
+    for _ in range(5):
+        assert with_httpx(f"{service}/never", device, io.BytesIO(b"reading")).status_code == 401
+    assert len(memory.store.tokens) == 2
+
+
+@each_client
+def test_a_token_that_cannot_be_replaced_still_serves_others(memory, device, service, post):
+    memory.store.policy = Policy(stamps_per_minute=1)
+    assert post(f"{service}/never", device).status_code == 401
+    assert post(service, device).status_code == 200
+
+
+@each_client
+def test_revocations_are_mended_beside_such_a_service(memory, device, credential, service, post):
+    with serving(lambda handler, _: handler.reply(401)) as broken:
+        for _ in range(4):
+            assert post(broken, device).status_code == 401
+            memory.store.order_cycle(credential.client_id)
+            assert post(service, device).status_code == 200
+
+
+def test_a_service_that_refuses_every_other_request_is_bounded_too(memory, device):
+    answers = itertools.cycle([401, 200])
+    transport = httpx.MockTransport(lambda request: httpx.Response(next(answers)))
+    with httpx.Client(transport=transport, auth=HttpxAuth(device)) as client:
+        for _ in range(40):
+            client.get("https://flaky.test")
+    assert len(memory.store.tokens) == 12
 
 
 @each_client

@@ -9,7 +9,9 @@ import textwrap
 import pytest
 
 from protocol.device.device_cli import main
+from protocol.server.records import DAY
 from tests.support.environment import ROOT
+from tests.support.faults import failing_disk
 from tests.support.loopback import listening
 
 pytestmark = pytest.mark.once
@@ -81,6 +83,47 @@ def test_exit_codes_tell_a_refusal_from_an_outage(memory, credential, capsys, mo
     assert main(["token"]) == 4
     monkeypatch.setenv("QUATH_DEVICE_TIMEOUT", "soon")
     assert main(["token"]) == 1
+
+
+@pytest.fixture
+def status(capsys):
+    def status(*options):
+        capsys.readouterr()
+        return main(["status", *options]), json.loads(capsys.readouterr().out)
+
+    return status
+
+
+@pytest.mark.parametrize("reason", ["SUSPENDED", "KEY_LAPSED"])
+def test_status_fails_while_the_device_is_barred(memory, device, credential, status, reason):
+    code, shown = status()
+    assert (code, shown["last_refusal"], shown["barred"]) == (0, None, None)
+    assert shown["last_success"]
+    if reason == "SUSPENDED":
+        memory.store.suspend(credential.client_id)
+    else:
+        memory.advance(500 * DAY)
+    for options in (["--check"], []):
+        code, shown = status(*options)
+        assert (code, shown["last_refusal"]["reason"], shown["barred"]) == (3, reason, reason)
+    memory.store.resume(credential.client_id)
+    memory.store.reprieve(credential.client_id, memory.now + DAY)
+    assert [status(*options)[0] for options in ([], ["--check"], [])] == [3, 0, 0]
+
+
+def test_status_shows_a_refusal_that_bars_nothing_and_passes(device, status):
+    assert main(["token", "--permission", "other"]) == 3
+    code, shown = status()
+    assert (code, shown["last_refusal"]["reason"]) == (0, "PERMISSION_DENIED")
+
+
+def test_a_check_fails_as_a_token_would(memory, device, credential, status, monkeypatch):
+    memory.store.order_cycle(credential.client_id)
+    with failing_disk():
+        assert status("--check")[0] == 1
+    memory.reenroll(credential.client_id)
+    monkeypatch.setenv("QUATH_DEVICE_TIMEOUT", "0.2")
+    assert status("--check")[0] == 4
 
 
 def test_a_printed_token_is_good_even_just_after_a_revocation(memory, device, credential, capsys):

@@ -31,3 +31,12 @@ def test_a_version_1_key_file_carries_on_where_it_stopped(memory, tmp_path):
     request = parse_request(SUITES["ml-dsa-44"], stamp)
     request.verify(KeyFile.read(FIXTURE).enrolments[0].key.public_key)
     assert request.preview.protocol_time == 1
+
+
+@pytest.mark.parametrize("junk", [7, [], {"reason": ["LATER"]}])
+def test_a_fault_in_the_last_contacts_costs_no_key(device, home, works, junk):
+    document = json.loads((home / "device.json").read_text())
+    document["enrolments"][0] |= {"last_success": junk, "last_refusal": junk}
+    (home / "device.json").write_text(json.dumps(document))
+    assert device.status()["last_refusal"] is None
+    assert works()

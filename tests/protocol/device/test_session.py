@@ -9,7 +9,7 @@ from protocol.encoding import from_base64url
 from protocol.keys import Role
 from protocol.messages import Kind
 from protocol.refusals import Reason, Refusal, Refused
-from protocol.server.records import DAY
+from protocol.server.records import DAY, Policy
 from protocol.suites import SUITES
 from tests.support.faults import failing_disk, kind_of, losing_answers, losing_requests, network
 from tests.support.memory_server import MemoryServer
@@ -72,6 +72,21 @@ def test_only_two_signed_refusals_drop_a_pending_key(memory, device, reason):
         device.cycle()
     dropped = reason in (Reason.KEY_REUSED, Reason.SUITE_TOO_WEAK)
     assert device.status()["pending_cycles"] == ([] if dropped else ["ml-dsa-44"])
+
+
+def test_a_cycle_that_is_too_fast_waits_and_the_old_key_goes_on(memory, device, works):
+    memory.store.policy = Policy(cycles_per_day=1)
+    old = device.status()["key_fingerprint"]
+    for _ in range(2):
+        with pytest.raises(Refused, match="TOO_FAST"):
+            device.cycle()
+        assert works()
+    status = device.status()
+    assert (status["key_fingerprint"], status["pending_cycles"]) == (old, ["ml-dsa-44"])
+    assert status["barred"] is None
+    memory.advance(DAY)
+    assert works()
+    assert device.status()["key_fingerprint"] != old
 
 
 def test_an_unsigned_key_reused_drops_nothing(memory, device, works):
@@ -226,7 +241,7 @@ def test_a_disk_that_takes_no_writes_still_stamps_and_is_no_clone(memory, device
 def test_no_cycle_is_sent_that_the_disk_did_not_take(memory, device, works):
     memory.advance(100 * DAY)
     memory.requests.clear()
-    with failing_disk(), pytest.raises(StorageError, match="No space"):
+    with failing_disk(), pytest.raises(StorageError, match=r"cannot be replaced.*No space"):
         device.token()
     assert Kind.CYCLE not in map(kind_of, memory.requests)
     assert works()
