@@ -6,17 +6,19 @@ from contextlib import contextmanager
 from datetime import timedelta
 
 from django.db import connection
-from django.db.models import Exists, OuterRef, QuerySet
+from django.db.models import Exists, OuterRef, Q, QuerySet
 from django.utils import timezone
 
 from registry.lifecycle import pacing
-from registry.models import SeenRefusal, Token
+from registry.models import SeenRefusal, Tally, Token
+from registry.models.events import UNRECORDED
 from registry.models.notices import Channel, CloneWatch, Notice
 from registry.store import clones
 
 # Hashes lie all over their indexes, so a small batch rewrites nearly as many pages as a large one.
 BATCH = 20_000
 NOTICES_WAIT = timedelta(days=30)
+COUNTS_KEPT = timedelta(hours=2)
 _CACHE_KIB = 64_000
 
 
@@ -26,7 +28,10 @@ def purge() -> dict[str, int]:
     _delete(CloneWatch.objects.filter(key__retired_at__isnull=False))
     _delete(CloneWatch.objects.filter(told_at__lt=now - clones.WATCH_SECONDS))
     _delete(Notice.objects.exclude(channel_id__in=Channel.objects.values("id")))
-    awaited = CloneWatch.objects.filter(key=OuterRef("key"), told_time=OuterRef("protocol_time"))
+    past = Tally.objects.filter(kind=Tally.Kind.REFUSAL, start__lt=timezone.now() - COUNTS_KEPT)
+    _delete(past.exclude(UNRECORDED))
+    at = OuterRef("protocol_time")
+    awaited = CloneWatch.objects.filter(Q(told_time=at) | Q(awaited_time=at), key=OuterRef("key"))
     return {
         "tokens": _delete(
             Token.objects.filter(~Exists(awaited), expires_at__lte=now).order_by("expires_at")

@@ -4,6 +4,7 @@ import time
 
 from django.conf import settings
 
+from protocol.server.decisions import SignedByPreviousKey
 from protocol.server.exchange import Answer, answer_message
 from protocol.suites import Suite
 from registry.events.origins import RequestOrigin
@@ -11,6 +12,7 @@ from registry.events.tallies import tallies
 from registry.events.writing import SUCCESS
 from registry.store.changes import Description
 from registry.store.database import DatabaseStore
+from registry.store.refusals import note_previous_key
 
 
 def answer(
@@ -23,7 +25,11 @@ def answer(
     """Raises `Malformed` or `NotAuthentic`. Otherwise any change is durable on return."""
     now = time.time()
     store = DatabaseStore(suite, now, origin, description, reason)
-    result = answer_message(store, suite, data, now, settings.QUATH_SUITES)
+    try:
+        result = answer_message(store, suite, data, now, settings.QUATH_SUITES)
+    except SignedByPreviousKey as failure:
+        note_previous_key(failure.client, now)
+        raise
     if store.recorded:
         outcome = result.refusal.name.lower() if result.refusal else SUCCESS
         tallies.count_exchange(result.request.kind.name.lower(), outcome)

@@ -40,7 +40,7 @@ class DatabaseStore:
         self._reason = reason
         self._signer: Administrator | None = None
         self._row: ClientRow | None = None
-        #: Whether the message got an audit event. If not, it was a repeat or a replay.
+        #: Whether the message got an audit event or a count. If not, it was a repeat or a replay.
         self.recorded = False
 
     def find_administrator(self, work: store.FindAdministrator) -> PublicKey | None:
@@ -69,7 +69,10 @@ class DatabaseStore:
             row = cast(ClientRow, self._row)
             details = outcomes.commit_details(work, row.facts.code_scopes)
             event = self._event(work.request, details, work.refusal)
-            self.recorded = commit_stamp(work, row.key_id, event, self._now)
+            if work.token:
+                self.recorded = commit_stamp(work.after, work.token, row.key_id, event, self._now)
+            else:
+                self.recorded = refusals.commit_refused_stamp(work, event, self._now)
             return self.recorded
         details, description = outcomes.commit_details(work), self._describe(work.request)
         if work.before is None:
@@ -82,8 +85,7 @@ class DatabaseStore:
     def note_refusal(self, work: store.NoteRefusal) -> None:
         event = self._event(work.request, outcomes.request_details(work.request), work.reason)
         key_id = self._row.key_id if self._row else None
-        with self._own_row(work.request):
-            self.recorded = refusals.note_refusal(work, key_id, event, self._now)
+        self.recorded = refusals.note_refusal(work, key_id, event, self._now)
 
     def sign_answer(self, work: store.SignAnswer) -> bytes:
         fingerprint = self._row.server_fingerprint if self._row else None

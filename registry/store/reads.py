@@ -43,7 +43,7 @@ _READ_CLIENT = Statement(f"""
            (SELECT sk.fingerprint FROM registry_serverkey s
             JOIN registry_key sk ON sk.id = s.key_id WHERE s.suite = $5::int AND s.current),
            g.token_lifetime, g.key_lifetime, g.first_cycle, g.cycle_grace, g.claim_window,
-           g.stamps_per_minute
+           g.stamps_per_minute, g.cycles_per_day, c.cycle_day, c.cycles_in_day
     FROM registry_client c
     JOIN registry_key k ON k.id = c.key_id
     JOIN registry_group g ON g.id = c.group_id
@@ -75,6 +75,7 @@ def read_client(
         claimed, state, protocol_time, reenrolments, cycle_ordered, wanted_suite, reprieved_until,
         token_epoch, stamp_minute, stamps_in_minute, version, preview_seen, scopes,
         server_fingerprint, token_lifetime, key_lifetime, first_cycle, grace, window, rate,
+        cycles_per_day, cycle_day, cycles_in_day,
     ) = rows[0]
     # fmt: on
     client = ClientRecord(
@@ -95,7 +96,11 @@ def read_client(
         stamp_minute,
         stamps_in_minute,
         version,
-        Policy(token_lifetime, key_lifetime, bool(first_cycle), grace, window, rate),
+        Policy(
+            token_lifetime, key_lifetime, bool(first_cycle), grace, window, rate, cycles_per_day
+        ),
+        cycle_day or 0,
+        cycles_in_day or 0,
     )
     facts = StampFacts(client, bool(preview_seen), scopes_from(scopes))
     return ClientRow(facts, name, key_id, server_fingerprint)

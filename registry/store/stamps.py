@@ -1,13 +1,13 @@
-"""Committing a STAMP: the counter, the token's hashes and the audit event, together.
+"""Committing a STAMP that succeeds: the counter, the token's hashes and the audit event, together.
 
-A STAMP's parameters are 1 to 9 for the device, 10 to 18 for the token, and the rest for the event.
+A STAMP's parameters are 1 to 8 for the device, 9 to 17 for the token, and the rest for the event.
 """
 
 from datetime import UTC, datetime
 
 from django.db import transaction
 
-from protocol.server.store import Commit
+from protocol.server.records import ClientRecord, TokenRecord
 from registry.database.statements import Statement, thread_database
 from registry.events.writing import Entry
 from registry.store.locks import DeviceLocked
@@ -15,13 +15,10 @@ from registry.store.locks import DeviceLocked
 _ADVANCE = """
     UPDATE registry_client SET
         version = $3::bigint, protocol_time = $4::bigint, claimed = $5::boolean,
-        stamp_minute = $6::bigint, stamps_in_minute = $7::int, last_contact_at = $8::float8,
-        last_refusal = COALESCE($9::int, last_refusal),
-        last_refusal_at = CASE WHEN $9::int IS NULL THEN last_refusal_at ELSE $8::float8 END"""
+        stamp_minute = $6::bigint, stamps_in_minute = $7::int, last_contact_at = $8::float8"""
 _UNCHANGED = "id = $1::uuid AND version = $2::bigint"
 _TOKEN_TYPES = "uuid bigint bytea bytea bigint bytea bigint float8 float8".split()  # noqa: SIM905
 _EVENT_TYPES = ["timestamptz"] + ["text"] * len(Entry._fields) + ["bytea"]
-_NO_TOKEN = (None,) * len(_TOKEN_TYPES)
 
 
 def _parameters(types: list[str], first: int) -> str:
@@ -49,15 +46,16 @@ _ALL_THREE = Statement(f"""
     WITH advanced AS ({_ADVANCE} WHERE id = (
              SELECT id FROM registry_client WHERE {_UNCHANGED} FOR NO KEY UPDATE SKIP LOCKED
          ) RETURNING version),
-         token AS ({_add_token(10)} FROM advanced WHERE $9::int IS NULL),
-         event AS ({_add_event(19)} FROM advanced)
+         token AS ({_add_token(9)} FROM advanced),
+         event AS ({_add_event(18)} FROM advanced)
     SELECT CASE WHEN EXISTS (SELECT FROM advanced) THEN 'done'
                 WHEN EXISTS (SELECT FROM registry_client WHERE {_UNCHANGED}) THEN 'locked' END
 """)  # noqa: S608
 
 
-def commit_stamp(work: Commit, key_id: int, event: Entry, now: float) -> bool:
-    after = work.after
+def commit_stamp(
+    after: ClientRecord, record: TokenRecord, key_id: int, event: Entry, now: float
+) -> bool:
     advance = (
         after.id.hex,
         after.version - 1,
@@ -67,9 +65,8 @@ def commit_stamp(work: Commit, key_id: int, event: Entry, now: float) -> bool:
         after.stamp_minute,
         after.stamps_in_minute,
         now,
-        int(work.refusal) if work.refusal else None,
     )
-    token = (after.id.hex, key_id, *work.token) if work.token else _NO_TOKEN
+    token = (after.id.hex, key_id, *record)
     time = datetime.fromtimestamp(now, UTC)
     database = thread_database()
     event_row = (database.ops.adapt_datetimefield_value(time), *event, event.tag(time))
@@ -81,7 +78,6 @@ def commit_stamp(work: Commit, key_id: int, event: Entry, now: float) -> bool:
     with transaction.atomic():
         if not _ADVANCE_ALONE.change(*advance):
             return False
-        if work.token:
-            _TOKEN_ALONE.change(*token)
+        _TOKEN_ALONE.change(*token)
         _EVENT_ALONE.change(*event_row)
     return True

@@ -1,19 +1,29 @@
+import errno
 import shutil
+from contextlib import nullcontext
 
 import httpx
 import pytest
 
-from protocol.device import Device
+from protocol.client import PROBE_TIME
+from protocol.device import Device, marking
 from protocol.refusals import Refusal
 from registry.lifecycle import purge
-from registry.models import Client, Event
+from registry.models import Client, Event, Tally
 from registry.operations import devices
+from tests.support.faults import failing_disk
 
 ROUNDS = 12
 
 
 def flagged():
     return Client.objects.filter(clone_suspected_at__isnull=False).exists()
+
+
+def corrections():
+    return sum(
+        Tally.objects.filter(outcome="wrong_time", kind="refusal").values_list("count", flat=True)
+    )
 
 
 @pytest.fixture
@@ -33,7 +43,12 @@ def original(enrol):
 @pytest.fixture
 def stamp(transport):
     """With no token in memory, as after a restart."""
-    return lambda home: Device(home, transport=transport).token()
+
+    def stamp(home, read_only=False):
+        with failing_disk(errno.EROFS) if read_only else nullcontext():
+            Device(home, transport=transport).token()
+
+    return stamp
 
 
 def naive_stamp(device, time):
@@ -136,7 +151,7 @@ def test_lost_answers_with_a_naive_client(raw_device, lost_in_a_row):
         for _ in range(lost_in_a_row):
             time = naive_stamp(raw_device, time)
         time = naive_stamp(raw_device, time) + 1
-    assert Event.objects.filter(outcome="wrong_time").count() >= 10
+    assert corrections() >= 10
     assert not flagged()
 
 
@@ -145,5 +160,65 @@ def test_a_key_file_that_is_restored_again_and_again(original, stamp, tmp_path):
     for _ in range(ROUNDS):
         stamp(original.home)
         shutil.copytree(backup, original.home, dirs_exist_ok=True)
-    assert Event.objects.filter(outcome="wrong_time").count() == ROUNDS - 1
+    assert corrections() == ROUNDS - 1
+    assert not flagged()
+
+
+@pytest.mark.parametrize(
+    ("turns", "pause"),
+    [("RS", 1), ("RS", 2 * 3600), ("RRRS", 1), ("aR", 2 * 3600), ("abR", 1), ("aRbR", 1)],
+)
+def test_clones_that_cannot_write_are_flagged(wait, original, stamp, tmp_path, turns, pause):
+    homes = {name: shutil.copytree(original.home, tmp_path / name) for name in set(turns)}
+    for name in turns * 4:
+        stamp(homes[name], read_only=name.isupper())
+        wait(pause)
+    assert flagged()
+
+
+def test_one_image_on_two_machines_is_flagged(original, stamp, tmp_path, monkeypatch):
+    monkeypatch.setattr(marking, "BOOT_ID", tmp_path / "boot_id")
+    for boot in "ab" * 4:
+        marking.BOOT_ID.write_text(boot)
+        stamp(original.home, read_only=True)
+    assert flagged()
+
+
+def test_a_probe_without_a_mark_hides_no_clones(raw_device):
+    times = [0, 0]
+    for _ in range(5):
+        times = [naive_stamp(raw_device, time) + 1 for time in times]
+        naive_stamp(raw_device, PROBE_TIME)
+    assert flagged()
+
+
+@pytest.mark.parametrize("disk", ["R", "Rw", "RRw", "Rww"])
+def test_one_machine_is_no_clone_whatever_its_disk_does(original, stamp, disk):
+    for state in disk * 8:
+        stamp(original.home, read_only=state == "R")
+    assert not flagged()
+
+
+def test_replayed_probes_of_earlier_starts_are_no_clones(
+    wait, original, transport, api, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(marking, "BOOT_ID", tmp_path / "boot_id")
+    # As if each replay reached a process that had not seen it, in an hour with many refusals.
+    monkeypatch.setattr("registry.store.refusals.EVENTS_AN_HOUR", 0)
+    monkeypatch.setattr("registry.store.refusals._remember", lambda digest: None)
+    sent = []
+
+    def tap(request):
+        sent.append(request)
+        probes = sent[::2]
+        if request is probes[-1]:
+            for earlier in probes[:-1][:2]:
+                api.send(earlier)
+        return transport.handle_request(request)
+
+    for boot in range(ROUNDS):
+        marking.BOOT_ID.write_text(str(boot))
+        with failing_disk(errno.EROFS):
+            Device(original.home, transport=httpx.MockTransport(tap)).token()
+    assert corrections() > 2 * ROUNDS
     assert not flagged()
