@@ -13,11 +13,11 @@ from registry.lifecycle import pacing
 from registry.models import SeenRefusal, Tally, Token
 from registry.models.events import UNRECORDED
 from registry.models.notices import Channel, CloneWatch, Notice
+from registry.notices import outbox
 from registry.store import clones
 
 # Hashes lie all over their indexes, so a small batch rewrites nearly as many pages as a large one.
 BATCH = 20_000
-NOTICES_WAIT = timedelta(days=30)
 COUNTS_KEPT = timedelta(hours=2)
 _CACHE_KIB = 64_000
 
@@ -38,9 +38,7 @@ def purge() -> dict[str, int]:
         ),
         # A request that a retired key signed is no longer authentic, so it cannot be replayed.
         "refusals": _delete(SeenRefusal.objects.filter(key__retired_at__isnull=False)),
-        "undelivered_notices": _delete(
-            Notice.objects.filter(created_at__lt=timezone.now() - NOTICES_WAIT)
-        ),
+        "undelivered_notices": outbox.drop_overdue(),
     }
 
 
