@@ -1,6 +1,7 @@
 """Which tests `--quick` leaves out, and which need not run on each kind of database."""
 
 import inspect
+import re
 
 import pytest
 
@@ -12,6 +13,12 @@ _STARTS_PROCESSES = {
     "tests.support.processes",
     "tests.support.server",
 }
+#: Searches, exhaustive tests and slow signatures, by parts of their IDs.
+_SLOW = re.compile(
+    r"^tests/(adversary|benchmarks|deploy|fuzz)/|rules/test_races.*database|test_years"
+    r"|test_suites.*slh-dsa|is_let_in_where|every_combination|mangled|test_no_page_offers"
+    r"|test_nothing_happens_without|any_damaged_byte|reaches_its_device_and_no_other"
+)
 _DATABASE_FIXTURES = {"db", "transactional_db", "live_server"}
 
 
@@ -46,7 +53,7 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker("slow")
         elif not _uses_the_database(item):
             item.add_marker("once")
-        if {"adversary", "fuzz"} & set(item.path.relative_to(config.rootpath).parts):
+        if _SLOW.search(item.nodeid):
             item.add_marker("slow")
     if config.getoption("--quick"):
         config.hook.pytest_deselected(
