@@ -4,7 +4,7 @@ import os
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from uuid import UUID
@@ -21,7 +21,7 @@ from protocol.credentials import Credential, check_server_url
 from protocol.host.commands import Parser, run, timeout_from
 from protocol.host.errors import DeviceError, StorageError
 from protocol.host.remote import Remote
-from protocol.host.storage import open_private
+from protocol.host.storage import open_private, sync_directory
 from protocol.host.timing import Patience
 from protocol.host.wire import Wire
 from protocol.keys import FINGERPRINT_SIZE
@@ -107,6 +107,9 @@ def _issue(arguments: Namespace, make: Callable[[Administrator], Credential]) ->
     credential = None
     try:
         with file, _administrator(arguments) as administrator:
+            # A folder that takes files but cannot be listed cannot be synced either.
+            with suppress(StorageError):
+                sync_directory(out.absolute().parent)
             credential = make(administrator)
             print(credential.to_text(), file=file, flush=True)
             os.fsync(file.fileno())

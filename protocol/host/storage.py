@@ -20,12 +20,32 @@ MAX_DOCUMENT_SIZE = 16 * 1024 * 1024
 _LOCK_POLL = 0.01
 
 
+def followed(path: Path) -> Path:
+    """Where a file really is. A link to lasting storage must outlive the file's replacement."""
+    if not os.path.islink(path):  # noqa: PTH114 (Path.is_symlink raises if it may not look)
+        return path
+    target = Path(os.path.realpath(path))
+    try:
+        if target.is_symlink():
+            raise StorageError(f"{path} is a link that leads in a circle")
+        owners = {0, *(one.stat().st_uid for one in (target.parent, target) if one.exists())}
+        if not target.parent.is_dir():
+            raise StorageError(f"{path} links to {target}, whose folder is missing: is it mounted?")
+        # Or whoever owns the link could have `sudo` replace any file.
+        if sys.platform != "win32" and os.geteuid() == 0 and path.lstat().st_uid not in owners:
+            raise StorageError(f"root does not follow {path}: its owner does not own {target}")
+    except OSError as error:
+        raise StorageError(f"cannot follow {path} to {target}: {error.strerror}") from error
+    return target
+
+
 def read_document(path: Path, kind: str, version: int, parse: Callable[[Any], T]) -> T | None:
     """None if there is no such file."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_DOCUMENT_SIZE)
     except FileNotFoundError:
+        followed(path)
         return None
     except OSError as error:
         raise StorageError(f"cannot read {path}: {error.strerror}") from error
@@ -52,6 +72,7 @@ def write_private(path: Path, data: bytes) -> None:
 
     The caller holds the lock: with one fixed temporary name, crashes leave no pile of keys.
     """
+    path = followed(path)
     temporary = path.with_name(f".{path.name}.new")
     try:
         temporary.unlink(missing_ok=True)
@@ -64,7 +85,8 @@ def write_private(path: Path, data: bytes) -> None:
     except OSError as error:
         with suppress(OSError):
             temporary.unlink()
-        raise StorageError(f"cannot write {path}: {error.strerror}") from error
+        hint = ": mount its folder, not the file alone" if error.errno == errno.EBUSY else ""
+        raise StorageError(f"cannot write {path}: {error.strerror}{hint}") from error
     sync_directory(path.parent)
 
 
@@ -74,8 +96,13 @@ def make_directory(path: Path) -> None:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:
         raise StorageError(f"cannot make {path}: {error.strerror}") from error
-    for folder in missing:
-        sync_directory(folder.parent)
+    for folder in (path, *path.parents):
+        try:
+            # Even one that was there: whoever made it may have died before they synced it.
+            sync_directory(folder.parent)
+        except StorageError:
+            if folder in missing:
+                raise
 
 
 def open_private(name: str, flags: int) -> int:
