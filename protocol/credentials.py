@@ -2,6 +2,7 @@
 
 import hashlib
 import hmac
+import re
 from dataclasses import dataclass
 from typing import Self
 from urllib.parse import urlsplit
@@ -18,6 +19,10 @@ MAX_CREDENTIAL_TEXT = 8192
 _CHECK_SIZE = 4
 # Invisible characters that editors, mail and chat programs add to pasted text.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\u00ad"))
+# Mail quotes a line with the first, and Markdown escapes - and _ with the second.
+_ADDED = re.compile(r"[\s>]|\\(?=[-_])")
+# Shorter than any credential, and longer than the port of a host that is named quath.
+_ENCODED = re.compile(r"[A-Za-z0-9_-]{64,}")
 _MISTYPED = "the credential is mistyped or cut short: copy or scan it again"
 
 
@@ -45,7 +50,7 @@ class Credential:
 
     @classmethod
     def from_text(cls, text: str) -> Self:
-        """Read a credential, whatever white space or quotes it picked up on the way."""
+        """Read a credential, whatever white space, quotes or JSON it has picked up on the way."""
         reader = Reader(_checked_content(text))
         if (version := reader.integer(1, "version")) != CREDENTIAL_VERSION:
             raise Malformed(f"the credential has version {version}: this program needs an update")
@@ -78,14 +83,27 @@ def _check(content: bytes) -> bytes:
 def _checked_content(text: str) -> bytes:
     if len(text) > MAX_CREDENTIAL_TEXT:
         raise Malformed(f"not a credential: it is longer than {MAX_CREDENTIAL_TEXT} characters")
-    text = "".join(text.translate(_INVISIBLE).split()).strip("\"'\u201c\u201d\u2018\u2019")
-    if text[: len(PREFIX)].lower() != PREFIX:
-        raise Malformed(f"not a credential, or a mistyped one: it must start with {PREFIX!r}")
+    encoded = _encoded_in(_ADDED.sub("", text.translate(_INVISIBLE)))
     try:
-        data = from_base64url(text[len(PREFIX) :])
+        data = from_base64url(encoded)
     except Malformed:
         raise Malformed(_MISTYPED) from None
     content, check = data[:-_CHECK_SIZE], data[-_CHECK_SIZE:]
     if not hmac.compare_digest(check, _check(content)):
         raise Malformed(_MISTYPED)
     return content
+
+
+def _encoded_in(text: str) -> str:
+    """What stands round a credential is passed over, since its check guards the rest."""
+    _, *pieces = re.split(PREFIX, text, flags=re.IGNORECASE)
+    found = {match[0] for piece in pieces if (match := _ENCODED.match(piece))}
+    if len(found) > 1:
+        raise Malformed("there is more than one credential here: give this device's alone")
+    if found:
+        return found.pop()
+    if '"credential_file"' in text:
+        raise Malformed("not a credential: give the file that its credential_file names")
+    if not pieces:
+        raise Malformed(f"not a credential, or a mistyped one: it must start with {PREFIX!r}")
+    raise Malformed(_MISTYPED)

@@ -14,18 +14,21 @@ from protocol.transparency.exports import Verified
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
+    notes: list[str] = []
     try:
         key = read_key(options.key)
         since_key = read_key(options.since_key) if options.since_key else key
         since = read_checkpoint(options.since, since_key) if options.since else None
-        verified = verify_path(options.export, key, since, progress=not options.no_progress)
+        verified = verify_path(
+            options.export, key, since, progress=not options.no_progress, notes=notes
+        )
     except QuathError as error:
-        return _fail(str(error))
+        return _fail("\nNote: ".join([str(error), *notes]))
     except OSError as error:
         return _fail(f"cannot read {error.filename or options.export}: {error.strerror or error}")
     if options.whole and verified.scope:
         return _fail(f"this is not the whole log. It is only {verified.scope}")
-    print(_report(verified, key, since))
+    print(_report(verified, key, since), *notes, sep="\nNote: ")
     if options.key.resolve().parent == options.export.resolve():
         print("Note: the key came with the export. Compare its fingerprint with one you trust.")
     return 0

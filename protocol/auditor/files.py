@@ -1,20 +1,34 @@
 """Reading an exported audit trail from a folder or a zip file."""
 
-import codecs
 import os
+import re
 import zipfile
 import zlib
-from collections.abc import Iterator
 from contextlib import ExitStack
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from tqdm import tqdm
 
+from protocol.auditor.saved import (
+    MAX_SAVED_SIZE,
+    UNENDED,
+    changes_to_note,
+    saved_lines,
+    saved_text,
+    unwrapped_note,
+)
 from protocol.errors import Malformed, NotAuthentic, QuathError
-from protocol.transparency.checkpoints import MAX_NOTE_SIZE, Checkpoint, VerifierKey
+from protocol.transparency.checkpoints import Checkpoint, VerifierKey
 from protocol.transparency.exports import CHECKPOINT, EVENTS, PROOFS, VKEY, Verified, verify_export
-from protocol.transparency.leaves import MAX_LEAF_SIZE
+from protocol.transparency.merkle import BadProof
+
+#: Each of an export's files, open, with its size.
+Files = dict[str, tuple[IO[bytes], int]]
+
+_NAMES = (EVENTS, CHECKPOINT, VKEY, PROOFS)
+# What macOS and Windows put into a folder, or into its zip file.
+_LITTER = re.compile(r"\._.*|\.DS_Store|Thumbs\.db|desktop\.ini")
 
 
 def read_key(path: Path) -> VerifierKey:
@@ -24,32 +38,70 @@ def read_key(path: Path) -> VerifierKey:
 
 def read_checkpoint(path: Path, key: VerifierKey) -> Checkpoint:
     with path.open("rb") as file:
-        text = _saved_text(file, str(path))
+        text = saved_text(file.read(MAX_SAVED_SIZE + 1), str(path))
     try:
-        return key.open(text.encode() + b"\n")
+        return key.open(unwrapped_note(text))
     except QuathError as error:
         raise type(error)(f"{path}: {error}") from None
 
 
 def verify_path(
-    path: Path, key: VerifierKey, since: Checkpoint | None = None, *, progress: bool = False
+    path: Path,
+    key: VerifierKey,
+    since: Checkpoint | None = None,
+    *,
+    progress: bool = False,
+    notes: list[str] | None = None,
 ) -> Verified:
+    """Adds to `notes` what an editor or a mail program had done to the files."""
+    changes: dict[str, list[str]] = {name: [] for name in _NAMES}
     try:
         with ExitStack() as stack:
-            files = _open_export(path, stack)
-            # 1. The checkpoint is signed by the auditor's key, whatever key came with it.
-            checkpoint = key.open(files[CHECKPOINT][0].read(MAX_NOTE_SIZE + 1))
-            if VKEY in files and _key(files[VKEY][0], f"the export's {VKEY}") != key:
-                raise NotAuthentic(f"the export's {VKEY} is not the key that you gave")
-            events, size = files[EVENTS]
-            bar = stack.enter_context(progress_bar("Verifying", size, "B", shown=progress))
-            proofs = _lines(files[PROOFS][0], PROOFS) if PROOFS in files else None
-            return verify_export(checkpoint, _lines(events, EVENTS, bar), proofs, since)
+            verified = _verify(_open_export(path, stack), key, since, changes, progress)
+        # Other programs read the events too, so a pass means that they are exact, byte for byte.
+        if found := changes.pop(EVENTS):
+            raise Malformed(
+                f"{EVENTS} was saved again with {' and '.join(found)}, as editors do. Without "
+                "that it verifies, but it is not the file that was exported: use the original"
+            )
+        return verified
+    except BadProof as error:
+        if UNENDED in changes[EVENTS]:
+            raise BadProof(f"{EVENTS} may be cut short in its last line: {error}") from None
+        raise
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError) as error:
         # A damaged zip can also send zipfile to an offset that does not exist.
         if isinstance(error, OSError) and (error.filename or path.is_dir()):
             raise
         raise Malformed(f"{path} is neither a folder nor a readable zip file: {error}") from None
+    finally:
+        if notes is not None:
+            notes += [
+                f"{name} was saved again with {' and '.join(found)}. That was undone for the check."
+                for name, found in changes.items()
+                if found
+            ]
+
+
+def _verify(
+    files: Files,
+    key: VerifierKey,
+    since: Checkpoint | None,
+    changes: dict[str, list[str]],
+    progress: bool,
+) -> Verified:
+    data = files[CHECKPOINT][0].read(MAX_SAVED_SIZE + 1)
+    note = unwrapped_note(saved_text(data, f"the export's {CHECKPOINT}"))
+    # 1. The checkpoint is signed by the auditor's key, whatever key came with it.
+    checkpoint = key.open(note)
+    changes[CHECKPOINT] += changes_to_note(data, note)
+    if VKEY in files and _key(files[VKEY][0], f"the export's {VKEY}") != key:
+        raise NotAuthentic(f"the export's {VKEY} is not the key that you gave")
+    file, size = files[EVENTS]
+    with progress_bar("Verifying", size, "B", shown=progress) as bar:
+        events = saved_lines(file, EVENTS, changes[EVENTS], bar.update)
+        proofs = saved_lines(files[PROOFS][0], PROOFS, changes[PROOFS]) if PROOFS in files else None
+        return verify_export(checkpoint, events, proofs, since)
 
 
 def progress_bar(title: str, total: int | None, unit: str, *, shown: bool) -> Any:
@@ -57,55 +109,34 @@ def progress_bar(title: str, total: int | None, unit: str, *, shown: bool) -> An
     return tqdm(desc=title, total=total, unit=unit, unit_scale=True, delay=0.5, disable=not shown)
 
 
-def _open_export(path: Path, stack: ExitStack) -> dict[str, tuple[IO[bytes], int]]:
-    """Each of the export's files, open, with its size."""
-    files: dict[str, tuple[IO[bytes], int]] = {}
-    names = (EVENTS, CHECKPOINT, VKEY, PROOFS)
+def _open_export(path: Path, stack: ExitStack) -> Files:
+    files: Files = {}
     if path.is_dir():
-        for name in names:
+        for name in _NAMES:
             if (path / name).exists():
                 file = stack.enter_context((path / name).open("rb"))
                 files[name] = file, os.fstat(file.fileno()).st_size
     else:
-        archive = stack.enter_context(zipfile.ZipFile(path))
+        archive, folders = stack.enter_context(zipfile.ZipFile(path)), set()
         for entry in archive.infolist():
+            # Windows PowerShell writes backslashes.
+            place = PurePosixPath(written := entry.filename.replace("\\", "/"))
+            if written.endswith("/") or _LITTER.fullmatch(place.name):
+                continue
+            folders.add(place.parent)
             # A second entry of one name could be the one that the auditor unpacks and reads.
-            if entry.filename not in names or entry.filename in files:
+            if place.name not in _NAMES or place.name in files or len(folders) > 1:
                 raise Malformed(f"{path} has a stray entry {entry.filename!r}: unpack it first")
-            files[entry.filename] = stack.enter_context(archive.open(entry)), entry.file_size
+            files[place.name] = stack.enter_context(archive.open(entry)), entry.file_size
     if missing := [name for name in (EVENTS, CHECKPOINT) if name not in files]:
         raise Malformed(f"{path} is not an export: it has no {missing[0]}")
     return files
 
 
-def _lines(file: IO[bytes], name: str, bar: Any = None) -> Iterator[bytes]:
-    while line := file.readline(2 * MAX_LEAF_SIZE):
-        if not line.endswith(b"\n"):
-            raise Malformed(f"{name} is cut short in a line, or has a line that is too long")
-        if line.endswith(b"\r\n"):
-            raise Malformed(f"{name} was saved again with Windows line ends: use the original")
-        if bar is not None:
-            bar.update(len(line))
-        yield line[:-1]
-
-
 def _key(file: IO[bytes], name: str) -> VerifierKey:
-    text = _saved_text(file, name)
+    text = saved_text(file.read(MAX_SAVED_SIZE + 1), name)
     try:
-        return VerifierKey.parse("".join(text.split()))  # Mail programs wrap long lines.
+        # Mail programs wrap long lines, and people quote them.
+        return VerifierKey.parse("".join(text.split()).strip("`\"'\u201c\u201d"))
     except Malformed as error:
         raise Malformed(f"{name}: {error}") from None
-
-
-def _saved_text(file: IO[bytes], name: str) -> str:
-    """Keys and checkpoints are kept for years, and pass through mail, editors and PowerShell."""
-    data = file.read(2 * MAX_NOTE_SIZE)
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = data.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        # A guess is safe here: a wrong one fails the signature or the key's ID.
-        text = data.decode("cp1252", errors="replace")
-    if not text.strip():
-        raise Malformed(f"{name} is empty")
-    return "\n".join(line.strip() for line in text.strip().splitlines())

@@ -1,4 +1,5 @@
 import hashlib
+import json
 import textwrap
 from uuid import uuid4
 
@@ -45,11 +46,36 @@ def test_a_credential_of_each_suite_comes_back_whole(suite):
         f"\ufeff\t{TEXT}\u00a0\n",
         f"\u201c{TEXT}\u201d",
         "Q" + TEXT[1:],
+        f"Use `{TEXT}`.",
+        f"```text\n{TEXT}\n```",
+        "".join(f"> {line}\n" for line in textwrap.wrap(TEXT, 40)),
+        TEXT.replace("_", "\\_").replace("-", "\\-"),
+        json.dumps({"id": str(uuid4()), "suite": "ml-dsa-65", "credential": TEXT}, indent=2),
+        f'Trusting http://quath:8000 from now on\n{{"credential": "{TEXT}"}}',
     ],
-    ids=["wrapped", "spaced", "from a file", "quoted", "capitalised"],
+    ids=[
+        "wrapped",
+        "spaced",
+        "from a file",
+        "quoted",
+        "capitalised",
+        "backticks",
+        "fenced",
+        "in a reply",
+        "escaped",
+        "JSON",
+        "a whole terminal",
+    ],
 )
 def test_what_pasting_adds_is_ignored(pasted):
     assert Credential.from_text(pasted).to_text() == TEXT
+
+
+def test_the_wrong_thing_is_named():
+    with pytest.raises(Malformed, match="more than one"):
+        Credential.from_text(f"{TEXT}\n{credential().to_text()}")
+    with pytest.raises(Malformed, match="the file that its credential_file names"):
+        Credential.from_text('{"id": "1", "credential_file": "pump-1.txt"}')
 
 
 def test_any_one_slip_is_called_a_mistyping_and_is_not_echoed():

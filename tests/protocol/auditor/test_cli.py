@@ -1,5 +1,9 @@
+import codecs
+import quopri
 import subprocess
 import sys
+import textwrap
+import zipfile
 
 import pytest
 
@@ -35,12 +39,12 @@ def folder(tmp_path):
 
 @pytest.fixture
 def verify(folder, capsys):
-    def verify(since=None):
+    def verify(since=None, export=folder):
         options = ["--key", str(folder.parent / "key")]
         if since:
             (folder.parent / "since").write_bytes(since)
             options += ["--since", str(folder.parent / "since")]
-        status = main(["verify", str(folder), *options])
+        status = main(["verify", str(export), *options])
         output = capsys.readouterr()
         assert bool(status) == output.err.startswith("FAILED: ") == (output.out == "")
         return output.err or output.out
@@ -67,10 +71,11 @@ def test_it_runs_without_django(folder):
         pytest.param(lines([*LEAVES[:4], b"{}", *LEAVES[4:]]), "removed or added", id="inserted"),
         pytest.param(lines([*LEAVES, b"{}"]), "removed or added", id="appended"),
         pytest.param(lines(LEAVES) + b"{}", "cut short", id="appended without a newline"),
-        pytest.param(lines(LEAVES) + b"\n", "removed or added", id="blank line"),
+        pytest.param(lines([*LEAVES, b"", b"{}"]), "line 12 of events.jsonl is empty", id="hidden"),
         pytest.param(lines(LEAVES[:-1]), "removed or added", id="truncated"),
         pytest.param(b"", "removed or added", id="emptied"),
-        pytest.param(lines(LEAVES).replace(b"\n", b"\r\n"), "Windows line ends", id="resaved"),
+        pytest.param(lines(LEAVES).decode().encode("utf-16"), "again as UTF-16", id="wide"),
+        pytest.param(lines(LEAVES).replace(b"\n", b"\r"), "other line ends", id="resaved"),
     ],
 )
 def test_altered_events_fail(folder, verify, content, cause):
@@ -125,3 +130,74 @@ def test_malformed_proofs_fail(folder, verify, proofs):
 def test_a_missing_file_is_named(folder, verify, name):
     (folder.parent / name).unlink()
     assert name.removeprefix("export/") in verify()
+
+
+@pytest.mark.parametrize("name", ["events.jsonl", "checkpoint"])
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda data: codecs.BOM_UTF8 + data, "a byte-order mark"),
+        (lambda data: data + b"\n", "a last empty line"),
+        (lambda data: data.replace(b"\n", b"\r\n"), "Windows line ends"),
+        (lambda data: data[:-1], "no line end after its last line"),
+    ],
+)
+def test_what_an_editor_did_is_named_and_hides_nothing(folder, verify, name, change, cause):
+    (folder / name).write_bytes(change((folder / name).read_bytes()))
+    report = verify()
+    assert f"{name} was saved again with {cause}" in report
+    assert report.startswith("OK" if name == "checkpoint" else "FAILED: events.jsonl was saved")
+    events = folder / "events.jsonl"
+    events.write_bytes(events.read_bytes().replace(b":4,", b":5,"))
+    assert "was edited" in verify().partition("\n")[0]
+
+
+def test_an_untouched_export_gets_no_note(verify):
+    assert "Note" not in verify()
+
+
+def wrapped(note, quote="", end="\n"):
+    pieces = [piece for line in note.splitlines() for piece in textwrap.wrap(line, 72) or [""]]
+    return "".join(quote + piece + end for piece in pieces).encode()
+
+
+@pytest.mark.parametrize(
+    "mailed",
+    [
+        wrapped,
+        lambda note: wrapped(note, "> ", " \r\n"),
+        lambda note: wrapped(note, end="\n\n"),
+        lambda note: quopri.encodestring(note.encode()),
+        lambda note: f"```\n{note}```".encode(),
+    ],
+)
+def test_a_mailed_checkpoint_still_counts(folder, verify, mailed):
+    witnessed = checkpoint(LEAVES).decode() + "— witness.example AAAAAAAA\n"
+    (folder / "checkpoint").write_bytes(mailed(witnessed))
+    assert "when it had 5 events" in verify(mailed(checkpoint(LEAVES[:5]).decode()))
+    assert "have changed since" in verify(mailed(checkpoint(LEAVES[::-1]).decode()))
+    assert "does not verify" in verify(mailed(witnessed.replace("\n11\n", "\n10\n")))
+    assert "three lines" in verify(mailed(witnessed.replace("\n\n", "\nextension\n\n")))
+
+
+@pytest.mark.parametrize(
+    ("prefix", "more", "expected"),
+    [
+        ("", [], "OK"),
+        ("april/", ["april/", "__MACOSX/april/._checkpoint", "april/.DS_Store"], "OK"),
+        ("2026\\april\\", ["2026\\"], "OK"),
+        ("april/", ["events.jsonl"], "stray entry"),
+        ("april/", ["__MACOSX/events.jsonl"], "stray entry"),
+        ("april/", ["may/proofs.jsonl"], "stray entry"),
+        ("april/", ["april/Events.jsonl"], "stray entry"),
+    ],
+)
+def test_a_zip_of_the_folder_verifies_if_it_holds_one_export(
+    folder, verify, prefix, more, expected
+):
+    with zipfile.ZipFile(folder.parent / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for path in folder.iterdir():
+            archive.writestr(prefix + path.name, path.read_bytes())
+        for name in more:
+            archive.writestr(name, b"")
+    assert expected in verify(export=folder.parent / "a.zip")
