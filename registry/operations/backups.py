@@ -147,7 +147,8 @@ def _database_file() -> Path:
             "This command is for SQLite. On PostgreSQL, use pg_dump, pg_restore and "
             "`quath after_restore`, as docs/backup.md shows."
         )
-    return Path(connection.settings_dict["NAME"])
+    # Through a link, so that a database kept on another volume stays there.
+    return Path(connection.settings_dict["NAME"]).resolve()
 
 
 def _present_master_keys() -> list[bytes]:

@@ -84,18 +84,30 @@ def listen(listener, context, kind, heard):
     ids=["trusted", "unknown authority", "another name"],
 )
 def test_nothing_is_said_to_an_unproven_peer(kind, host, is_named, speaks, settings, tmp_path):
-    certificate, key = self_signed(tmp_path)
-    context, heard = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH), []
-    context.load_cert_chain(certificate, key)
+    files = self_signed(tmp_path)
     if is_named:
-        settings.QUATH_PRIVATE_AUTHORITIES = environment.authorities(str(certificate))
+        settings.QUATH_PRIVATE_AUTHORITIES = environment.authorities(str(files[0]))
+    assert is_spoken_to(CLIENTS[kind], host, files, settings, kind) is speaks
+
+
+@pytest.mark.parametrize("scheme", ["rediss", "amqps"])
+def test_a_broker_s_url_may_name_its_authority(scheme, settings, tmp_path):
+    files = self_signed(tmp_path)
+    connect = broker(scheme, f"?ssl_ca_certs={files[0]}")
+    assert is_spoken_to(connect, "127.0.0.1", files, settings)
+    assert not is_spoken_to(connect, "localhost", files, settings)
+
+
+def is_spoken_to(connect, host, files, settings, kind=None):
+    context, heard = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH), []
+    context.load_cert_chain(*files)
     with socket.create_server(("127.0.0.1", 0)) as listener:
         thread = threading.Thread(target=listen, args=[listener, context, kind, heard])
         thread.start()
         # The listener hangs up after the first words.
         with suppress(Exception):
-            CLIENTS[kind](host, listener.getsockname()[1], settings)
+            connect(host, listener.getsockname()[1], settings)
         listener.shutdown(socket.SHUT_RDWR)
         thread.join()
     assert heard, "it never connected"
-    assert any(heard) is speaks
+    return any(heard)

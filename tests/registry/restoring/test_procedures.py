@@ -128,3 +128,13 @@ def test_postgresql(tmp_path):
         server.environment |= {"DATABASE_URL": url, "QUATH_MASTER_KEY_FILE": str(key)}
         result = server.quath("after_restore", "--replaced-database", "postgres")
         check_carried_forward(server, fleet, result)
+
+
+def test_a_linked_database_is_restored_where_it_lies(tmp_path):
+    backup, elsewhere = tmp_path / "quath.backup", tmp_path / "volume.sqlite3"
+    with installation(tmp_path, DATABASE_URL="") as server:
+        server.home.mkdir()
+        (link := server.home / "quath.sqlite3").symlink_to(elsewhere)
+        server.quath("backup", backup)
+        assert server.quath("restore", backup, "--replace")["replaced_database"] == "Read."
+    assert link.is_symlink() and elsewhere.is_file()
