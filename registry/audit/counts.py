@@ -21,20 +21,21 @@ _MARK = "UPDATE registry_tally SET recorded = %s WHERE id = %s"
 
 
 def record_counts(*, unfinished_too: bool = False) -> int:
-    """Write one event for each device and hour, and one for each minute with rejections.
+    """Write an event for a device's checks or refusals in an hour, and a minute's rejections.
 
     A count that rises afterwards gets a further event for the difference. Returns how many.
     """
     now = timezone.now()
     settled = now - timedelta(seconds=2 * FLUSH_SECONDS)
-    checks, rejections = (
+    checks, refusals, rejections = (
         Q(kind=kind, start__lte=now if unfinished_too else settled - period)
         for kind, period in (
             (Tally.Kind.CHECK, timedelta(hours=1)),
+            (Tally.Kind.REFUSAL, timedelta(hours=1)),
             (Tally.Kind.REJECTION, timedelta(minutes=1)),
         )
     )
-    due = Tally.objects.filter(UNRECORDED).filter(checks | rejections)
+    due = Tally.objects.filter(UNRECORDED).filter(checks | refusals | rejections)
     written = 0
     # Only rows that are due now, or a busy server would keep this going for ever.
     ids = list(due.order_by("kind", "start", "subject").values_list("id", flat=True))
@@ -67,7 +68,8 @@ def _new(row: Tally) -> int:
 def _entries(rows: list[Tally]) -> list[Entry]:
     actor, entries = system_actor("counting"), []
     checks = [row for row in rows if row.kind == Tally.Kind.CHECK]
-    found = Client.objects.filter(id__in={UUID(row.subject) for row in checks})
+    refusals = [row for row in rows if row.kind == Tally.Kind.REFUSAL]
+    found = Client.objects.filter(id__in={UUID(row.subject) for row in checks + refusals})
     devices = {str(id_): name for id_, name in found.values_list("id", "name")}
     services = {str(id_): name for id_, name in Service.objects.values_list("id", "name")}
     for (start, device), group in groupby(checks, lambda row: (row.start, row.subject)):
@@ -83,6 +85,15 @@ def _entries(rows: list[Tally]) -> list[Entry]:
         subject = Subject(Kind.CLIENT, device, devices.get(device, device))
         details = {"hour": start.isoformat(), "counts": counts}
         entries.append(entry(Action.TOKEN_COUNT, actor, subject, details))
+    for (start, device), group in groupby(refusals, lambda row: (row.start, row.subject)):
+        counts = [
+            {"signer": row.detail, "outcome": row.outcome, "count": _new(row)} for row in group
+        ]
+        subject = Subject(Kind.CLIENT, device, devices.get(device, device))
+        details = {"hour": start.isoformat(), "counts": counts}
+        entries.append(
+            entry(Action.CLIENT_COUNT_REFUSALS, actor, subject, details, outcome=FAILURE)
+        )
     rejections = [row for row in rows if row.kind == Tally.Kind.REJECTION]
     for start, group in groupby(rejections, lambda row: row.start):
         counts = [

@@ -31,6 +31,7 @@ _TYPES: dict[str, tuple[str, str]] = {
     Action.CLIENT_EXPORT: ("110106", "Export"),
     Action.CLIENT_IMPORT: ("110107", "Import"),
     Action.CLIENT_STAMP: _AUTHENTICATION,
+    Action.CLIENT_COUNT_REFUSALS: _AUTHENTICATION,
     Action.TOKEN_CHECK: _AUTHENTICATION,
     Action.TOKEN_COUNT: _AUTHENTICATION,
     Action.ADMINISTRATOR_GIVE_PASSWORD: _AUTHENTICATION,
@@ -41,7 +42,8 @@ _VERBS = {
     "C": "add create_key import invite register",
     "R": "export read",
     "D": "cancel_invitation deregister remove",
-    "E": "alarm back_up check count count_rejections sign_in sign_off sign_out stamp start stop",
+    "E": "alarm back_up check count count_refusals count_rejections "
+    "sign_in sign_off sign_out stamp start stop",
 }
 _ACTION_CODES = {verb: code for code, verbs in _VERBS.items() for verb in verbs.split()}
 _REFERENCE_TYPES: dict[str, str] = {Kind.CLIENT: "Device", Kind.ADMINISTRATOR: "Practitioner"}

@@ -1,7 +1,9 @@
 """The figures that a reviewer needs about one period."""
 
+import json
 import time
 from collections import Counter
+from contextlib import suppress
 from typing import NamedTuple
 
 from django.db.models import Count, QuerySet, Sum
@@ -74,8 +76,19 @@ def build(period: Period) -> Report:
     refused = Event.objects.filter(NOT_A_SUCCESS, time__gte=start, time__lt=end)
     # Rejections are told by their own counts, and alarms are not refusals.
     refusals = Counter(dict(refused.values_list("outcome").annotate(Count("time"))))
-    for action in (Action.SERVER_COUNT_REJECTIONS, Action.AUDIT_ALARM):
+    for action in (
+        Action.SERVER_COUNT_REJECTIONS,
+        Action.CLIENT_COUNT_REFUSALS,
+        Action.AUDIT_ALARM,
+    ):
         refusals -= Counter(dict(during(action).values_list("outcome").annotate(Count("time"))))
+    for details in (
+        during(Action.CLIENT_COUNT_REFUSALS).values_list("details", flat=True).iterator()
+    ):
+        # The report must still open when an event has been tampered with.
+        with suppress(ValueError, LookupError, TypeError):
+            for row in json.loads(details)["counts"]:
+                refusals[row["outcome"]] += row["count"]
     rejected = Tally.objects.filter(kind=Tally.Kind.REJECTION, start__gte=start, start__lt=end)
     return Report(
         [Registrar(*row) for row in by_person.order_by("-devices", "actor_name")],

@@ -16,6 +16,7 @@ class Action(StrEnum):
     CLIENT_REPRIEVE = "client.reprieve"
     CLIENT_SUSPECT_CLONE = "client.suspect_clone"
     CLIENT_CLEAR_CLONE = "client.clear_clone"
+    CLIENT_COUNT_REFUSALS = "client.count_refusals"
     CLIENT_IMPORT = "client.import"
     CLIENT_EXPORT = "client.export"
 

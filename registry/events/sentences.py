@@ -144,6 +144,13 @@ def _sentence(event: Event, details: dict[str, Any]) -> str:
             )
             hour = _clock(details["hour"])
             return f"Tokens of {subject} were checked in the hour from {hour}: {', '.join(counts)}."
+        case Action.CLIENT_COUNT_REFUSALS:
+            more = ", ".join(
+                f"{row['count']:,} ({outcome_in_words(row['outcome'])})"
+                for row in details["counts"]
+            )
+            hour = _clock(details["hour"])
+            return f"More requests for {subject} were refused in the hour from {hour}: {more}."
         case Action.SERVER_COUNT_REJECTIONS:
             total = sum(row["count"] for row in details["counts"])
             sources = sorted({row["source"] for row in details["counts"]})

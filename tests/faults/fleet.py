@@ -55,7 +55,9 @@ class Member:
 class Fleet:
     def __init__(self, server, folder, size):
         self.server, self.folder, self._threads = server, folder, []
-        server.quath("set_policy", "stamps_per_minute=100000", "token_lifetime=1d")
+        server.quath(
+            "set_policy", "stamps_per_minute=100000", "cycles_per_day=100000", "token_lifetime=1d"
+        )
         self.members = [Member(server, folder / f"device-{n}") for n in range(size)]
 
     @contextmanager

@@ -4,6 +4,7 @@ import shutil
 import time
 
 import pytest
+from django.utils import timezone
 
 from protocol.client import PROBE_TIME
 from protocol.device import Device, StorageError, Unavailable
@@ -11,6 +12,10 @@ from protocol.keys import PrivateKey
 from protocol.messages import Deregister, Reenroll
 from protocol.refusals import Refused
 from protocol.server.records import DAY
+from registry.audit import report, reviews
+from registry.audit.counts import record_counts
+from registry.events.sentences import sentence
+from registry.lifecycle import purge
 from registry.models import Client, Event, Group, SeenRefusal, Tally, phases
 from registry.operations import devices
 from registry.store import refusals
@@ -56,6 +61,24 @@ def test_only_the_first_refusals_of_an_hour_take_room(
         assert SeenRefusal.objects.count() <= hours * refusals.EVENTS_AN_HOUR
         clock.shift(3600)
     assert counts() == [(outcome, MANY, refusals.EVENTS_AN_HOUR)] * 2
+
+
+def test_the_rest_become_one_event_and_are_in_the_report(clock, operator, raw_device):
+    start = timezone.now()
+    devices.suspend(operator, raw_device.id, "")
+    for _ in range(MANY):
+        raw_device.send(stamp(raw_device))
+    assert record_counts() == 0
+    clock.shift(3 * 3600)
+    purge.purge()
+    assert (record_counts(), record_counts()) == (1, 0)
+    words = sentence(Event.objects.get(action="client.count_refusals"))
+    assert words.startswith("More requests for Pump were refused")
+    assert words.endswith(": 3 (suspended).")
+    period = reviews.Period(timezone.localdate(start), timezone.localdate())
+    assert report.build(period).refusals == [("suspended", MANY)]
+    purge.purge()
+    assert counts() == []
 
 
 def test_a_refusal_that_is_only_counted_still_uses_up_its_time(clock, operator, raw_device):
