@@ -19,7 +19,7 @@ from protocol.device.session import Session
 from protocol.errors import QuathError
 from protocol.host.errors import DamagedFile, DeviceError, NotEnrolled, StorageError, Unavailable
 from protocol.host.remote import Remote
-from protocol.host.storage import locked, make_directory
+from protocol.host.storage import followed, locked, make_directory
 from protocol.host.timing import (
     DEFAULT_ATTEMPTS,
     DEFAULT_TIMEOUT,
@@ -93,7 +93,7 @@ class Device:
         offered = Enrolment.of(Credential.from_text(credential_text))
         deadline = self._patience.deadline()
         make_directory(self.home)
-        with locked(self.home, deadline):
+        with locked(followed(self._path).parent, deadline):
             key_file = self._read_or_start_again()
             held = key_file.enrolments[0] if key_file.enrolments else offered
             foreign = held.finished and held.client_id != offered.client_id
@@ -264,7 +264,7 @@ class Device:
     def _open(self, deadline: Deadline) -> Iterator[KeyFile]:
         if not os.path.lexists(self.home):
             raise self._not_enrolled()
-        with locked(self.home, deadline):
+        with locked(followed(self._path).parent, deadline):
             key_file = self._read()
             try:
                 yield key_file
@@ -284,7 +284,8 @@ class Device:
         except DamagedFile:
             # A new credential is the cure, but someone may still mend the old file.
             try:
-                self._path.rename(self.home / f"damaged-{os.urandom(4).hex()}.json")
+                real = followed(self._path)
+                real.rename(real.with_name(f"damaged-{os.urandom(4).hex()}.json"))
             except OSError as error:
                 raise StorageError(f"cannot move {self._path} aside: {error.strerror}") from error
             return KeyFile(self._path)

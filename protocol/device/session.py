@@ -9,7 +9,7 @@ from protocol.device.keyfile import Enrolment, KeyFile, PendingCycle
 from protocol.device.marking import machine_mark
 from protocol.host.errors import DeviceError, StorageError, Unavailable
 from protocol.host.remote import Outcome, Pin, Remote
-from protocol.host.storage import sync_directory
+from protocol.host.storage import followed, sync_directory
 from protocol.keys import PrivateKey
 from protocol.machine import Machine
 from protocol.messages import Cycle, Stamp
@@ -102,7 +102,7 @@ class Session:
         corrected, self._corrected = self._corrected, None
         if corrected:
             return payload_after(corrected)
-        mark = machine_mark(self._key_file.path.parent, self._enrolment.key)
+        mark = machine_mark(followed(self._key_file.path).parent, self._enrolment.key)
         return mark + secrets.token_bytes(PAYLOAD_SIZE - MARK_SIZE)
 
     def _take_time(self) -> int:
@@ -125,7 +125,7 @@ class Session:
         enrolment, old_key = self._enrolment, self._enrolment.key
         if enrolment.pending:
             # The process that wrote them may have died between its rename and its sync.
-            sync_directory(self._key_file.path.parent)
+            sync_directory(followed(self._key_file.path).parent)
         for pending in list(enrolment.pending):
             if pending in enrolment.pending:
                 with suppress(Refused, Unavailable):

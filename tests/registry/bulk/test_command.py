@@ -9,10 +9,9 @@ from django.db import OperationalError
 from protocol.administrator.holder import generate_key
 from protocol.host.timing import Deadline
 from protocol.suites import SUITES
-from registry.bulk import writing
 from registry.errors import OperationError
 from registry.models import Client
-from registry.operations import administrators
+from registry.operations import administrators, batches
 from tests.support.lists import CLEAN, HEADER, ROWS, credentials_in
 from tests.support.people import PASSWORD
 
@@ -110,7 +109,7 @@ def test_the_zip_stays_unless_the_commit_surely_failed(
     def fail(writes):
         raise error("lost")
 
-    monkeypatch.setattr(writing, "execute", fail)
+    monkeypatch.setattr(batches, "execute", fail)
     with pytest.raises(CommandError, match="lost"):
         run(*signing)
     assert (tmp_path / "out.zip").exists() == kept
