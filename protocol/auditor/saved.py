@@ -16,6 +16,7 @@ from protocol.transparency.leaves import MAX_LEAF_SIZE
 
 MAX_SAVED_SIZE = 2 * MAX_NOTE_SIZE
 UNENDED = "no line end after its last line"
+REFORMATTED = "lines that are not one JSON object each"
 _MARK, _WINDOWS, _EMPTY = "a byte-order mark", "Windows line ends", "a last empty line"
 _DASH = "—"
 
@@ -59,9 +60,9 @@ def changes_to_note(data: bytes, note: bytes) -> list[str]:
 def saved_lines(
     file: IO[bytes], name: str, changes: list[str], advance: Callable[[int], object] = int
 ) -> Iterator[bytes]:
-    """The lines of a JSON Lines file as they were written. Adds what it undoes to `changes`."""
+    """The lines of a JSON Lines file as they were written. Adds what differs to `changes`."""
 
-    def undo(change: str) -> None:
+    def note(change: str) -> None:
         if change not in changes:
             changes.append(change)
 
@@ -74,7 +75,7 @@ def saved_lines(
         if number == 1:
             if (encoding := json.detect_encoding(line)) == "utf-8-sig":
                 line = line.removeprefix(codecs.BOM_UTF8)
-                undo(_MARK)
+                note(_MARK)
             elif encoding != "utf-8":
                 raise Malformed(f"{name} was saved again as {encoding.upper()}: use the original")
         if line.isspace() or not line:
@@ -82,15 +83,17 @@ def saved_lines(
             continue
         if first_empty:
             raise Malformed(f"line {first_empty:,} of {name} is empty: use the original")
+        if not (line.startswith(b"{") and line.endswith((b"}", b"}\n", b"}\r\n"))):
+            note(REFORMATTED)
         if line.endswith(b"\r\n"):
-            undo(_WINDOWS)
+            note(_WINDOWS)
             yield line[:-2]
         elif line.endswith(b"\n"):
             yield line[:-1]
         elif b"\r" in line:
             raise Malformed(f"{name} was saved again with other line ends: use the original")
         else:
-            undo(UNENDED)
+            note(UNENDED)
             yield line
     if first_empty:
-        undo(_EMPTY)
+        note(_EMPTY)

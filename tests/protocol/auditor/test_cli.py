@@ -73,6 +73,7 @@ def test_it_runs_without_django(folder):
         pytest.param(lines(LEAVES) + b"{}", "cut short", id="appended without a newline"),
         pytest.param(lines([*LEAVES, b"", b"{}"]), "line 12 of events.jsonl is empty", id="hidden"),
         pytest.param(lines(LEAVES[:-1]), "removed or added", id="truncated"),
+        pytest.param(b"[\n" + lines(LEAVES) + b"]\n", "not one JSON object each", id="an array"),
         pytest.param(b"", "removed or added", id="emptied"),
         pytest.param(lines(LEAVES).decode().encode("utf-16"), "again as UTF-16", id="wide"),
         pytest.param(lines(LEAVES).replace(b"\n", b"\r"), "other line ends", id="resaved"),
