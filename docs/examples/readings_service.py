@@ -1,6 +1,7 @@
 """A service that takes a device's readings. The middleware says which device is calling.
 
-Run it from the repository's root, with the ID and secret that `quath add_service` printed:
+It takes signed requests, and signs its answers when asked. Run it from the repository's root, with
+the ID and secret that `quath add_service NAME --host 127.0.0.1:9000` printed:
 
     QUATH_URL=... QUATH_CLIENT_ID=... QUATH_CLIENT_SECRET=... \
         python -m docs.examples.readings_service [PORT]
@@ -57,10 +58,14 @@ def main() -> None:
     introspector = Introspector(
         os.environ["QUATH_URL"], os.environ["QUATH_CLIENT_ID"], os.environ["QUATH_CLIENT_SECRET"]
     )
-    application = WsgiMiddleware(readings, introspector, scopes=scopes_for)
     port = int(sys.argv[1]) if len(sys.argv) > 1 else 9000
-    with make_server("127.0.0.1", port, application) as server:
-        print(f"http://127.0.0.1:{server.server_port}/readings", flush=True)
+    with make_server("127.0.0.1", port, readings) as server:
+        authority = f"127.0.0.1:{server.server_port}"
+        # Add require_signed=True once no device sends a bearer token.
+        server.set_app(
+            WsgiMiddleware(readings, introspector, authority=authority, scopes=scopes_for)
+        )
+        print(f"http://{authority}/readings", flush=True)
         server.serve_forever()
 
 
