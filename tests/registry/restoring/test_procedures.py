@@ -135,6 +135,7 @@ def test_a_linked_database_is_restored_where_it_lies(tmp_path):
     with installation(tmp_path, DATABASE_URL="") as server:
         server.home.mkdir()
         (link := server.home / "quath.sqlite3").symlink_to(elsewhere)
+        server.quath("list_administrators")
         server.quath("backup", backup)
         assert server.quath("restore", backup, "--replace")["replaced_database"] == "Read."
     assert link.is_symlink() and elsewhere.is_file()
