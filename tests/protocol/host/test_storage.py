@@ -9,7 +9,8 @@ from protocol.administrator.cli import main as quath_admin
 from protocol.administrator.holder import load_key
 from protocol.device import StorageError
 from protocol.device.keyfile import KeyFile
-from protocol.host.storage import make_directory, write_private
+from protocol.host.storage import locked, make_directory, write_private
+from protocol.host.timing import Deadline
 from tests.support.loopback import listening
 
 pytestmark = pytest.mark.once
@@ -119,6 +120,21 @@ def test_a_key_file_that_is_a_link_stays_on_lasting_storage(disk, memory, home):
     assert moments_that_strand(disk, memory, home, disk.root / "pump.json") == 0
     assert [path.is_symlink() for path in home.iterdir()] == [True]
     assert stat.S_IMODE((disk.root / "pump.json").stat().st_mode) == 0o600
+
+
+def test_a_damaged_file_is_set_aside_and_its_link_is_not(disk, memory, home):
+    home.mkdir()
+    (real := disk.root / "pump.json").write_text("{")
+    (home / "device.json").symlink_to(real)
+    assert moments_that_strand(disk, memory, home, real) == 0
+    assert [path.read_text() for path in disk.root.glob("damaged-*")] == ["{"]
+
+
+def test_two_homes_that_link_to_one_file_share_a_lock(device, memory, home, tmp_path):
+    (other := tmp_path / "other").mkdir()
+    (other / "device.json").symlink_to(home / "device.json")
+    with locked(home, Deadline(1)), pytest.raises(StorageError, match="locked"):
+        memory.device(other, timeout=0.05).token()
 
 
 def test_a_link_that_leads_nowhere_is_named_and_kept(memory, credential, home):
