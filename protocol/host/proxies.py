@@ -19,6 +19,10 @@ class Proxy:
     url: str = field(repr=False)
     variable: str
 
+    @property
+    def is_secure(self) -> bool:
+        return urlsplit(self.url).scheme == "https"
+
     def __str__(self) -> str:
         return f"the proxy {urlsplit(self.url).netloc.rpartition('@')[2]} ({self.variable})"
 

@@ -7,8 +7,9 @@ from typing import Generic, TypeVar
 from protocol.chains import MAX_CHAIN_SIZE, parse_chain, verify_chain
 from protocol.errors import Malformed, NotAuthentic, UnrelatedAnswer
 from protocol.host.errors import Unavailable
+from protocol.host.line import Reply
 from protocol.host.timing import Deadline
-from protocol.host.wire import Reply, Wire
+from protocol.host.wire import Wire
 from protocol.keys import PublicKey
 from protocol.machine import Machine
 from protocol.messages import MAX_MESSAGE_SIZE

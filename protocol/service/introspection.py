@@ -16,8 +16,9 @@ from protocol.credentials import check_server_url
 from protocol.encoding import from_base64url
 from protocol.errors import Malformed
 from protocol.host.errors import Dropped
+from protocol.host.line import Reply
 from protocol.host.timing import Deadline
-from protocol.host.wire import Reply, Wire, require_tls
+from protocol.host.wire import Wire, require_tls
 from protocol.permissions import SCOPE
 from protocol.signatures.authorities import normal_authority
 from protocol.signatures.keys import KEY_SIZE

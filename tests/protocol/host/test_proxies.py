@@ -182,7 +182,10 @@ def _any_name(look_up):
     return lambda host, *rest: look_up("127.0.0.1", *rest)
 
 
-def test_the_introspectors_timeout_covers_a_kept_connection(device):
+@pytest.mark.parametrize("route", ["plain", "tls", "tunnel"])
+def test_the_introspectors_timeout_covers_a_kept_connection(route, device, tmp_path, monkeypatch):
+    certificate, key = self_signed(tmp_path)
+    monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
     ports, ended = [], threading.Event()
 
     def handle(handler, body):
@@ -193,8 +196,10 @@ def test_the_introspectors_timeout_covers_a_kept_connection(device):
         for_ever(b"HTTP/1.1 200 OK\r\nX: ", b"x", 0.02)(handler, body)
         return ended.set()
 
-    with serving(handle) as url:
-        introspector = Introspector(url, "a", "b", timeout=1)
+    tls = None if route == "plain" else server_tls(certificate, key)
+    with serving(handle, tls) as url, tunnelling(int(url.rpartition(":")[2])) as (proxy, _):
+        monkeypatch.setenv("HTTPS_PROXY", proxy)
+        introspector = Introspector(named(url) if route == "tunnel" else url, "a", "b", timeout=1)
         assert introspector.check(device.token()) is None
         with pytest.raises(Unavailable, match="timed out"):
             introspector.check(device.token())
@@ -230,3 +235,19 @@ def test_a_kept_connection_that_was_closed_is_made_again(device):
         assert [introspector.check(device.token()) for _ in "12"] == [None, None]
         introspector.close()
     assert ports[0] == ports[1] != ports[2]
+
+
+def test_the_timeout_covers_making_a_kept_connection_again(device, monkeypatch):
+    def handle(handler, body):
+        handler.protocol_version = "HTTP/1.1"
+        handler.reply(200, b'{"active": false}')
+
+    with serving(handle) as url:
+        introspector = Introspector(url, "a", "b", timeout=1)
+        assert introspector.check(device.token()) is None
+    released, waits = threading.Event(), []
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_: waits.append(released.wait(30)) or [])
+    with pytest.raises(Unavailable, match="timed out"):
+        introspector.check(device.token())
+    assert waits == []
+    released.set()
