@@ -23,7 +23,7 @@ from protocol.server.records import DAY
 TARGET_MS = 300
 #: More than any page makes with one device, and far fewer than the rows on a page.
 TARGET_QUERIES = 20
-LIST = "/admin/registry/client/"
+LIST, KEYS, TOKENS = (f"/admin/registry/{model}/" for model in ("client", "key", "token"))
 
 
 def _troubles(number: int) -> Row:
@@ -82,9 +82,9 @@ def _pages(devices: int) -> dict[str, tuple[str, str]]:
     return {
         "dashboard": ("/admin/", "Let them back in"),
         "list": (LIST, f"{devices:,} devices"),
-        "list, last page": (f"{LIST}?page={-(-devices // 50)}", f"of {devices:,}"),
-        "list by expiry": (f"{LIST}?order=expiry", "Lapsed</span>"),
-        "list by last contact": (f"{LIST}?order=contact", "Unclaimed</span>"),
+        "list, last page": (f"{LIST}?p={-(-devices // 50)}", f"of {devices:,}"),
+        "list by expiry": (f"{LIST}?o=6", "Lapsed</span>"),
+        "list by last contact": (f"{LIST}?o=5", "Unclaimed</span>"),
         "list of lapsed": (f"{LIST}?show=lapsed", "Lapsed</span>"),
         "list of silent": (f"{LIST}?show=silent", "Silent</span>"),
         "search for a common word": (f"{LIST}?q=pump", "Infusion pump"),
@@ -93,6 +93,13 @@ def _pages(devices: int) -> dict[str, tuple[str, str]]:
         "search by ID": (f"{LIST}?q={device.id}", found),
         "search by fingerprint": (f"{LIST}?q={device.key.fingerprint}", found),
         "search that finds nothing": (f"{LIST}?q=defibrillator", "No device matches"),
+        "groups": ("/admin/registry/group/", "Key lifetime"),
+        "keys": (KEYS, "Fingerprint"),
+        "keys, last page": (f"{KEYS}?p={devices}", "The server"),
+        "keys by device": (f"{KEYS}?q={device.serial}", found),
+        "tokens": (TOKENS, "Live</span>"),
+        "live tokens": (f"{TOKENS}?live=yes", "Live</span>"),
+        "tokens by device": (f"{TOKENS}?q={device.serial}", found),
         "device": (f"/admin/devices{found}", device.key.fingerprint),
     }
 

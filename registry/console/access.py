@@ -31,14 +31,18 @@ def submitted(request: HttpRequest) -> QueryDict | None:
     return request.POST if request.method == "POST" else None
 
 
+def require(request: HttpRequest, capability: Capability) -> None:
+    if not administrator_of(request).can(capability):
+        raise PermissionDenied(f"You may not {capability}.")
+
+
 def console_view(capability: Capability) -> Callable[[View], View]:
     """Signed in, with that capability, CSRF-checked and never cached."""
 
     def decorate(view: View) -> View:
         @wraps(view)
         def guarded(request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
-            if not administrator_of(request).can(capability):
-                raise PermissionDenied(f"You may not {capability}.")
+            require(request, capability)
             try:
                 return view(request, *args, **kwargs)
             except NotAllowed as error:
@@ -50,7 +54,11 @@ def console_view(capability: Capability) -> Callable[[View], View]:
 
 
 def page(
-    request: HttpRequest, template: str, title: str, status: int = 200, **context: object
+    request: HttpRequest,
+    template: str | list[str],
+    title: str,
+    status: int = 200,
+    **context: object,
 ) -> TemplateResponse:
     context = {**admin.site.each_context(request), "title": title, **context}
     return TemplateResponse(request, template, context, status=status)

@@ -62,6 +62,7 @@ def notice_troubles(person: Administrator) -> list[Trouble]:
     """No notice can tell of this one."""
     if not Channel.objects.filter(failures__gt=0).exists():
         return []
-    link = (reverse("console:channels"), "See why") if person.can(Capability.MANAGE_POLICY) else ()
+    url = reverse("admin:registry_channel_changelist")
+    link = (url, "See why") if person.can(Capability.MANAGE_POLICY) else ()
     text = "A mail server or webhook is failing. Quath keeps trying."
     return [Trouble("warning", "Notices are not being delivered.", text, *link)]

@@ -15,5 +15,6 @@ PATHS = {
     "report": "M5 3h10l4 4v14H5zM9 13l2 2 4-5",
     "service": "M4 4h16v6H4zM4 14h16v6H4zM7 7h1M7 17h1",
     "tag": "M3 4h8l10 10-7 7L3 11zM7 8h1",
+    "token": "M3 6h18v4a2 2 0 0 0 0 4v4H3v-4a2 2 0 0 0 0-4zM14 9v6",
     "upload": "M12 16V4M7 9l5-5 5 5M4 15v5h16v-5",
 }

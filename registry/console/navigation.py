@@ -1,6 +1,6 @@
 """The links down the side of every page. Each person sees those that their role opens."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from django.urls import reverse
 
@@ -18,22 +18,28 @@ _SECTIONS = {
     "": [
         ("Dashboard", "admin:index", "dashboard", Capability.VIEW_FLEET),
         ("Devices", "admin:registry_client_changelist", "device", Capability.VIEW_FLEET),
-        ("Register device", "console:register", "add", Capability.MANAGE_DEVICES),
+        ("Register device", "admin:registry_client_add", "add", Capability.MANAGE_DEVICES),
         ("Bulk enrolment", "console:bulk", "upload", Capability.MANAGE_DEVICES),
     ],
     "Policy": [
-        ("Groups", "console:groups", "groups", Capability.VIEW_FLEET),
-        ("Permission codes", "console:permissions", "tag", Capability.VIEW_FLEET),
-        ("Services", "console:services", "service", Capability.VIEW_FLEET),
-        ("Notices", "console:channels", "bell", Capability.VIEW_FLEET),
+        ("Groups", "admin:registry_group_changelist", "groups", Capability.VIEW_FLEET),
+        ("Permission codes", "admin:registry_permission_changelist", "tag", Capability.VIEW_FLEET),
+        ("Services", "admin:registry_service_changelist", "service", Capability.VIEW_FLEET),
+        ("Notices", "admin:registry_channel_changelist", "bell", Capability.VIEW_FLEET),
         ("Server keys", "console:server_keys", "key", Capability.VIEW_FLEET),
     ],
     "Oversight": [
-        ("People", "console:people", "people", Capability.VIEW_PEOPLE),
+        ("People", "admin:registry_administrator_changelist", "people", Capability.VIEW_PEOPLE),
+        ("Public keys", "admin:registry_key_changelist", "key", Capability.VIEW_FLEET),
+        ("Tokens", "admin:registry_token_changelist", "token", Capability.VIEW_FLEET),
         ("Audit trail", "console:audit", "list", Capability.VIEW_AUDIT),
         ("Review report", "console:audit_report", "report", Capability.VIEW_AUDIT),
     ],
 }
+
+
+def list_url(**filters: Any) -> str:
+    return reverse("admin:registry_client_changelist", query=filters)
 
 
 def sections(person: Administrator) -> list[tuple[str, list[Link]]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
+from importlib import import_module
 from typing import Any
 from urllib.parse import urlencode, urlsplit
 
@@ -14,6 +15,16 @@ from django.views.decorators.csrf import csrf_protect
 from django.views.generic import RedirectView
 
 # This module is imported while the apps load, so its methods import the rest when they run.
+
+_MODEL_ADMINS = (
+    "accounts.people",
+    "fleet.admin",
+    "fleet.lists",
+    "policy.channels",
+    "policy.codes",
+    "policy.groups",
+    "policy.services",
+)
 
 
 def _page_to_return_to(request: HttpRequest) -> str:
@@ -29,6 +40,11 @@ class ConsoleSite(admin.AdminSite):
     site_url = None
     enable_nav_sidebar = False
     final_catch_all_view = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        # It would go round the operations.
+        self.disable_action("delete_selected")
 
     def admin_view(self, view: Callable[..., Any], cacheable: bool = False) -> Any:
         from registry.accounts import codes
@@ -59,11 +75,9 @@ class ConsoleSite(admin.AdminSite):
     def get_urls(self) -> list[URLPattern | URLResolver]:
         """Of the stock pages, only the index and those of registered models remain."""
         from registry.console.accounts import entrance
-        from registry.console.fleet.listing import DeviceAdmin
-        from registry.models import Client
 
-        if not self.is_registered(Client):
-            self.register(Client, DeviceAdmin)
+        for module in _MODEL_ADMINS:
+            import_module(f"registry.console.{module}")
         stock = [
             entry
             for entry in super().get_urls()

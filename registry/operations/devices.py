@@ -3,6 +3,7 @@
 Each returns whether it changed anything, so that a repeat is harmless and leaves no second event.
 """
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime, timedelta
@@ -13,20 +14,18 @@ from django.db.models import F
 from django.utils import timezone
 
 from protocol.server.records import State
-from protocol.server.standing import is_lapsed
 from protocol.suites import SUITES_BY_ID, Suite
 from registry.errors import OperationError
 from registry.events.actions import Action
 from registry.events.actors import Actor
 from registry.events.writing import record, subject_of
 from registry.keys.suites import require_enabled
-from registry.models import Client, Group, Token
+from registry.models import Client, Group, phases
 from registry.operations.edits import Seen, require_unchanged
 from registry.operations.enrolment import clean_description
 from registry.operations.policy import find_group
 from registry.roles import Capability
 from registry.store.changes import Description
-from registry.store.reads import read_client
 from registry.text import clean_reason
 
 REPRIEVE = timedelta(days=30)
@@ -74,8 +73,7 @@ def reprieve(actor: Actor, client_id: UUID, reason: str) -> bool:
     """Allow a lapsed key one more cycle, within `REPRIEVE`."""
     with _held(actor, client_id) as client:
         now = timezone.now()
-        row = read_client(client_id, SUITES_BY_ID[client.suite])
-        if row is None or not is_lapsed(row.facts.client, now.timestamp()):
+        if not Client.objects.filter(phases.lapsed(now.timestamp()), id=client_id).exists():
             return False
         return _change(
             actor, client, Action.CLIENT_REPRIEVE, reason, reprieved_until=now + REPRIEVE
@@ -113,9 +111,7 @@ def move(actor: Actor, client_id: UUID, reason: str, group: Group) -> bool:
 def revoke_tokens(actor: Actor, client_id: UUID, reason: str, token_id: int | None = None) -> bool:
     """Revoke one live token of the device, or all of them."""
     with _held(actor, client_id) as client:
-        live = Token.objects.filter(
-            client=client, epoch=client.token_epoch, revoked=False, expires_at__gt=timezone.now()
-        )
+        live = client.tokens.filter(phases.live_tokens(time.time()))
         count = (live if token_id is None else live.filter(id=token_id)).update(revoked=True)
         if count:
             details = {"count": count} if token_id is None else {"token": token_id}

@@ -48,7 +48,7 @@ def test_suspend_from_the_device_page_and_resume_from_the_list_on_a_phone(page, 
     page.get_by_role("button", name="Search").click()
     page.wait_for_url("**/?q=*")
     check(page)
-    page.get_by_label("Select every device on this page").check()
+    page.get_by_label("Select all objects on this page").check()
     page.get_by_label("Action on the selected devices").select_option("Resume")
     page.get_by_role("button", name="Continue").click()
     page.get_by_label("Reason").fill("Repaired")

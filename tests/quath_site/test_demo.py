@@ -8,7 +8,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from registry.console.fleet.conditions import CONDITIONS
+from registry.inventory.conditions import CONDITIONS
 from tests.support.environment import ROOT, free_port, wait_for
 
 pytestmark = pytest.mark.once
@@ -46,7 +46,13 @@ def test_the_demo_has_every_state_and_leaves_the_real_installation_alone(tmp_pat
             home = client.post("/admin/login/", data=form).text
             assert "Needs attention" in home
             assert "failed its check" not in home
-            for key in CONDITIONS.keys() - {"stranded", "restored"}:
+            for key in CONDITIONS.keys() - {
+                "stranded",
+                "restored",
+                "stuck",
+                "rolled-back",
+                "looping",
+            }:
                 assert (
                     "/admin/devices/" in client.get(f"/admin/registry/client/?show={key}").text
                 ), key

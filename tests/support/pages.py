@@ -1,5 +1,6 @@
 """Reading the console's HTML as a browser would."""
 
+from collections import defaultdict
 from html.parser import HTMLParser
 
 
@@ -34,3 +35,16 @@ class Page(HTMLParser):
 def submit(client, url, follow=True, **fields):
     """Open a form, fill it in, and send it."""
     return client.post(url, Page(client.get(url)).hidden | fields, follow=follow)
+
+
+def choose(client, url, action, ticked=None, **fields):
+    """Choose an action in a list, for the ticked rows or else for all, and confirm it."""
+    chosen = {"action": action, "_selected_action": ["", *(ticked or [])]}
+    if ticked is None:
+        chosen["select_across"] = 1
+    asked = client.post(url, chosen | {"index": 0})
+    sent = defaultdict(list)
+    for one in Page(asked).all("input"):
+        if one["type"] == "hidden":
+            sent[one["name"]].append(one.get("value", ""))
+    return client.post(url, sent | fields, follow=True)

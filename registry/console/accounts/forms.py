@@ -3,10 +3,11 @@ from typing import Any
 from django import forms
 
 from registry.accounts.lockout import LockedOut
+from registry.console.forms import show_error
 from registry.console.signing import SigningForm, password_field
-from registry.errors import NotAllowed, OperationError
+from registry.errors import OperationError
 from registry.roles import Role
-from registry.text import MAX_NAME, MAX_REASON
+from registry.text import MAX_NAME
 
 ROLE_SUMMARIES = {
     Role.OWNER: "people, policy and server keys, and all that a Registrar does",
@@ -19,21 +20,13 @@ _CONFIRM_HELP = "To confirm that it is you."
 
 def show(form: forms.Form, error: OperationError, field: str | None = None) -> int:
     """Put a refusal on the form, and return the page's status."""
-    if isinstance(error, NotAllowed):
-        raise error
-    field = field or error.field
-    form.add_error(field if field in form.fields else None, str(error))
+    show_error(form, error, field)
     return 429 if isinstance(error, LockedOut) else 200
 
 
 def _name_field(label: str = "Name", help_text: str = "", **attributes: Any) -> forms.CharField:
     widget = forms.TextInput({"autofocus": True, "autocapitalize": "none", **attributes})
     return forms.CharField(label=label, max_length=MAX_NAME, help_text=help_text, widget=widget)
-
-
-def _role_field() -> forms.ChoiceField:
-    choices = [(role.value, f"{role.label}: {text}") for role, text in ROLE_SUMMARIES.items()]
-    return forms.ChoiceField(choices=choices, widget=forms.RadioSelect, initial=Role.REGISTRAR)
 
 
 def _require_same(form: forms.Form, field: str) -> None:
@@ -105,23 +98,3 @@ class AuthenticatorForm(SigningForm):
 
 class ReplaceAuthenticatorForm(AuthenticatorForm):
     always_ask = True
-
-
-class InviteForm(SigningForm):
-    """Whoever sees a link can get a signing key, so making one needs the password."""
-
-    password_help = _CONFIRM_HELP
-    name = _name_field(help_text="They will sign in with it.", autocomplete="off")
-    role = _role_field()
-
-
-class ReasonForm(SigningForm):
-    password_help = _CONFIRM_HELP
-    reason = forms.CharField(
-        max_length=MAX_REASON, required=False, help_text="Kept in the audit trail."
-    )
-
-
-class RoleForm(ReasonForm):
-    role = _role_field()
-    field_order = ["role"]

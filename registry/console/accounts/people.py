@@ -1,185 +1,191 @@
 """Everybody who may act on the fleet, and what an Owner can do about them."""
 
-from collections.abc import Callable
 from datetime import timedelta
-from uuid import UUID
+from functools import partial
+from typing import Any
 
-from django.contrib import messages
+from django import forms
+from django.contrib import admin, messages
 from django.core.paginator import Paginator
+from django.db.models import Q, QuerySet
 from django.db.models.functions import Lower
-from django.http import HttpRequest, HttpResponse
-from django.shortcuts import get_object_or_404, redirect
-from django.urls import reverse
-from django.views.decorators.debug import sensitive_post_parameters
+from django.http import HttpRequest, HttpResponseBase
+from django.shortcuts import redirect
+from django.urls import URLPattern
 from django.views.decorators.http import require_POST
 
 from registry.accounts import links, lockout
-from registry.console.access import actor_of, console_view, page, submitted
-from registry.console.accounts import forms
-from registry.errors import OperationError
-from registry.events.actors import Actor
+from registry.console.access import actor_of, page
+from registry.console.accounts.forms import ROLE_SUMMARIES
+from registry.console.admins.actions import Action
+from registry.console.admins.base import ConsoleAdmin, SignedModelForm
+from registry.console.admins.lists import Select, badge, column, two_lines
+from registry.console.forms import EditForm, ReasonField, checked
+from registry.console.signing import SigningForm
+from registry.errors import NotAllowed, OperationError
+from registry.formats.times import ago
 from registry.models import Administrator, Key
 from registry.models.accounts import Invitation
 from registry.operations import administrators, invitations
-from registry.roles import Capability
+from registry.roles import Capability, Role
 
-DEVICES_A_PAGE = 50
-
-
-@console_view(Capability.VIEW_PEOPLE)
-def everyone(request: HttpRequest) -> HttpResponse:
-    people = Administrator.objects.select_related("key").order_by("-is_active", Lower("name"))
-    return page(
-        request,
-        "console/accounts/people.html",
-        "People",
-        people=people.filter(holds_own_key=False),
-        key_holders=people.filter(holds_own_key=True),
-        invitations=links.live().filter(purpose=Invitation.Purpose.JOIN).order_by("created_at"),
-        locked=lockout.locked_ids(),
-    )
+_ROLES = {role.value: f"{role.label}: {text}" for role, text in ROLE_SUMMARIES.items()}
 
 
-@console_view(Capability.VIEW_PEOPLE)
-def person(request: HttpRequest, pk: UUID) -> HttpResponse:
-    person = get_object_or_404(Administrator, pk=pk)
-    devices = person.clients.order_by("-registered_at", "id")
-    return page(
-        request,
-        "console/accounts/person.html",
-        person.name,
-        person=person,
-        keys=Key.objects.filter(owner=pk).order_by("-installed_at"),
-        devices=Paginator(devices, DEVICES_A_PAGE).get_page(request.GET.get("page")),
-        lock_minutes=lockout.MINUTES,
-        locked=lockout.locked_ids(),
-    )
+class ConfirmedForm(SigningForm):
+    password_help = "To confirm that it is you."  # noqa: S105
+    reason = ReasonField(required=False)
 
 
-@console_view(Capability.MANAGE_PEOPLE)
-@sensitive_post_parameters()
-def invite(request: HttpRequest) -> HttpResponse:
-    form = forms.InviteForm(request, submitted(request))
-    if form.is_valid():
-        name = form.cleaned_data["name"]
-        try:
-            link = invitations.invite(actor_of(request), name, form.cleaned_data["role"])
-        except OperationError as error:
-            forms.show(form, error)
-        else:
-            return _show_link(request, name, link, f"{links.LIFETIME.days} days")
-    text = "You will get a link to pass on. They choose their own password."
-    return _ask(request, form, None, "Invite a colleague", text, "Make the link")
+class PersonForm(SignedModelForm):
+    password_help = ConfirmedForm.password_help
+    role = forms.ChoiceField(choices=_ROLES, widget=forms.RadioSelect, initial=Role.REGISTRAR)
+
+    class Meta:
+        model = Administrator
+        fields: tuple[str, ...] = ("role",)
 
 
-@console_view(Capability.MANAGE_PEOPLE)
-@require_POST
-def cancel(request: HttpRequest, pk: int) -> HttpResponse:
-    invitation = Invitation.objects.filter(pk=pk, purpose=Invitation.Purpose.JOIN).first()
-    try:
-        if invitation is None:
-            raise OperationError(invitations.DEAD_LINK)
-        invitations.cancel(actor_of(request), invitation)
-    except OperationError as error:
-        messages.error(request, str(error))
-    else:
-        messages.success(request, f"The link for {invitation.name} no longer works.")
-    return redirect("console:people")
+class RoleForm(PersonForm, EditForm):
+    title, submit = "Change the role of {}", "Change role"
+    explanation = "The new role applies from their next click."
 
 
-@console_view(Capability.MANAGE_PEOPLE)
-@sensitive_post_parameters()
-def set_role(request: HttpRequest, pk: UUID) -> HttpResponse:
-    person = get_object_or_404(Administrator, pk=pk)
-    form = forms.RoleForm(request, submitted(request), initial={"role": person.role})
-    if form.is_valid():
-        role, reason = form.cleaned_data["role"], form.cleaned_data["reason"]
-        try:
-            administrators.set_role(actor_of(request), person, role, reason)
-        except OperationError as error:
-            forms.show(form, error)
-        else:
-            messages.success(request, f"The role of {person} is now {person.get_role_display()}.")
-            if person == request.user:
-                return redirect("console:account")
-            return redirect("console:person", pk)
-    text = "The new role applies from their next click."
-    return _ask(request, form, person, f"Change the role of {person}", text, "Change role")
+class InviteForm(PersonForm):
+    """Whoever sees a link can get a signing key, so making one needs the password."""
+
+    title, submit = "Invite a colleague", "Make the link"
+    explanation = "You will get a link to pass on. They choose their own password."
+
+    class Meta(PersonForm.Meta):
+        fields = ("name", "role")
+        help_texts = {"name": "They will sign in with it."}
+        widgets = {"name": forms.TextInput({"autocapitalize": "none", "autocomplete": "off"})}
+
+    def clean_name(self) -> Any:
+        checked(administrators.require_free, self.cleaned_data["name"])
+        return self.cleaned_data["name"]
 
 
-@console_view(Capability.MANAGE_PEOPLE)
-@sensitive_post_parameters()
-def disable(request: HttpRequest, pk: UUID) -> HttpResponse:
-    person = get_object_or_404(Administrator, pk=pk)
-    form = forms.ReasonForm(request, submitted(request))
-    if form.is_valid():
-        try:
-            administrators.disable(actor_of(request), person, form.cleaned_data["reason"])
-        except OperationError as error:
-            forms.show(form, error)
-        else:
-            messages.success(request, f"{person} is disabled.")
-            return redirect("console:person", pk)
-    ending = "This key stops" if person.holds_own_key else "Their sessions and signing key stop"
-    text = (
-        f"{ending} working at once, for good. The devices that they registered keep working, "
-        "and the next page lists them for you to review."
-    )
-    return _ask(request, form, person, f"Disable {person}", text, "Disable", danger=True)
+def _state(person: Any) -> str:
+    if not person.is_active:
+        return badge("Disabled")
+    if not person.key_id:
+        return badge("Reset", "warning")
+    return badge("Locked out", "bad") if person.is_locked else badge("Active", "good")
 
 
-@console_view(Capability.MANAGE_PEOPLE)
-@sensitive_post_parameters()
-def enable(request: HttpRequest, pk: UUID) -> HttpResponse:
-    text = "You will get a link with which they choose a new password."
-    return _renew(request, pk, administrators.enable, "Enable", text)
+def _role(person: Administrator) -> str:
+    return two_lines(person.get_role_display(), "Holds their own key" * person.holds_own_key)
 
 
-@console_view(Capability.MANAGE_PEOPLE)
-@sensitive_post_parameters()
-def reset(request: HttpRequest, pk: UUID) -> HttpResponse:
-    text = (
-        "For a forgotten password or a lost phone. Their password, authenticator, sessions and "
-        "signing key stop working at once. You will get a link with which they make new ones."
-    )
-    return _renew(request, pk, administrators.reset, "Reset", text, danger=True)
-
-
-def _renew(
-    request: HttpRequest,
-    pk: UUID,
-    operation: Callable[[Actor, Administrator, str], str],
-    verb: str,
-    text: str,
-    danger: bool = False,
-) -> HttpResponse:
-    person = get_object_or_404(Administrator, pk=pk)
-    form = forms.ReasonForm(request, submitted(request))
-    if form.is_valid():
-        try:
-            link = operation(actor_of(request), person, form.cleaned_data["reason"])
-        except OperationError as error:
-            forms.show(form, error)
-        else:
-            hours = links.RESET_LIFETIME // timedelta(hours=1)
-            return _show_link(request, person.name, link, f"{hours} hours")
-    return _ask(request, form, person, f"{verb} {person}", text, verb, danger)
-
-
-def _ask(
-    request: HttpRequest,
-    form: object,
-    person: Administrator | None,
-    title: str,
-    text: str,
-    button: str,
-    danger: bool = False,
-) -> HttpResponse:
-    back = reverse("console:person", args=[person.id]) if person else reverse("console:people")
-    context = {"explanation": text, "submit": button, "cancel": back, "danger": danger}
-    return page(request, "console/includes/confirm.html", title, 200, form=form, **context)
-
-
-def _show_link(request: HttpRequest, name: str, link: str, lifetime: str) -> HttpResponse:
+def _link_page(request: HttpRequest, name: str, link: str, lifetime: str) -> HttpResponseBase:
     title = f"Send this link to {name}"
     return page(request, "console/accounts/link.html", title, link=link, lifetime=lifetime)
+
+
+def _renew(operation: Any, request: HttpRequest, person: Administrator, form: Any) -> Any:
+    link = operation(actor_of(request), person, form.cleaned_data["reason"])
+    hours = links.RESET_LIFETIME // timedelta(hours=1)
+    return _link_page(request, person.name, link, f"{hours} hours")
+
+
+def _disable(request: HttpRequest, person: Administrator, form: Any) -> bool:
+    was_active = person.is_active
+    administrators.disable(actor_of(request), person, form.cleaned_data["reason"])
+    return was_active
+
+
+@admin.register(Administrator)
+class PersonAdmin(ConsoleAdmin):
+    title = "People"
+    lead = "Everybody who can sign in, or register devices with a key of their own."
+    viewed_with, managed_with = Capability.VIEW_PEOPLE, Capability.MANAGE_PEOPLE
+    list_display = (
+        column("Name", str, Lower("name")),
+        column("Role", _role, "role"),
+        column("State", _state, "is_active"),
+        column("Two-factor", lambda person: "On" if person.second_factor_since else "Off"),
+        column("Last sign-in", lambda person: ago(person.last_login), "last_login"),
+    )
+    list_filter = (
+        Select.of("role", "Role", Role.choices),
+        Select.yes_or_no("enabled", "Enabled", lambda: Q(is_active=True)),
+        Select.yes_or_no("own_key", "Holds their own key", lambda: Q(holds_own_key=True)),
+    )
+    search_fields = ("name",)
+    ordering = ("-is_active", "holds_own_key", Lower("name"))
+    add_form, form = InviteForm, RoleForm
+    actions = (
+        Action(
+            "disable",
+            "Disable",
+            "Their sessions and signing key stop working at once, for good. The devices that they "
+            "registered keep working, and their page lists them for you to review.",
+            _disable,
+            "disabled",
+            form=ConfirmedForm,
+            danger=True,
+        ),
+    )
+    object_actions = (
+        Action(
+            "enable",
+            "Enable",
+            "You will get a link with which they choose a new password.",
+            partial(_renew, administrators.enable),
+            form=ConfirmedForm,
+        ),
+        Action(
+            "reset",
+            "Reset",
+            "For a forgotten password or a lost phone. Their password, authenticator, sessions and "
+            "signing key stop working at once. You will get a link with which they make new ones.",
+            partial(_renew, administrators.reset),
+            form=ConfirmedForm,
+            danger=True,
+        ),
+    )
+
+    def get_urls(self) -> list[URLPattern]:
+        rule, view = "invitations/<int:pk>/cancel/", require_POST(lambda r, pk: self.cancel(r, pk))
+        return [self.route(rule, view, "cancel", self.managed_with), *super().get_urls()]
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet:
+        return Administrator.objects.annotate(is_locked=Q(id__in=lockout.locked_ids()))
+
+    def invitations(self) -> QuerySet[Invitation]:
+        return links.live().filter(purpose=Invitation.Purpose.JOIN).order_by("created_at")
+
+    def details(self, request: HttpRequest, obj: Administrator) -> dict[str, Any]:
+        devices = Paginator(obj.clients.order_by("-registered_at", "id"), self.list_per_page)
+        return {
+            "state": _state(obj),
+            "keys": Key.objects.filter(owner=obj.pk).order_by("-installed_at"),
+            "devices": devices.get_page(request.GET.get("page")),
+            "lock_minutes": lockout.MINUTES,
+        }
+
+    def save_new(self, request: HttpRequest, form: InviteForm) -> HttpResponseBase:
+        name, role = form.cleaned_data["name"], form.cleaned_data["role"]
+        link = invitations.invite(actor_of(request), name, role)
+        return _link_page(request, name, link, f"{links.LIFETIME.days} days")
+
+    def save_change(self, request: HttpRequest, form: RoleForm) -> HttpResponseBase:
+        person, role, reason = form.original, form.instance.role, form.cleaned_data["reason"]
+        if form.seen:
+            administrators.set_role(actor_of(request), person, role, reason, form.seen)
+        answer = self.done(request, f"The role of {person} is {person.get_role_display()}.", person)
+        return redirect("console:account") if person == request.user else answer
+
+    def cancel(self, request: HttpRequest, pk: int) -> HttpResponseBase:
+        try:
+            if not (invitation := self.invitations().filter(pk=pk).first()):
+                raise OperationError(invitations.DEAD_LINK)
+            invitations.cancel(actor_of(request), invitation)
+        except NotAllowed:
+            raise
+        except OperationError as error:
+            messages.error(request, str(error))
+            return redirect(self.url())
+        return self.done(request, f"The link for {invitation.name} no longer works.")

@@ -1,6 +1,6 @@
 from django.urls import path
 
-from registry.console.accounts import entrance, own, people
+from registry.console.accounts import entrance, own
 
 urlpatterns = [
     path("welcome/", entrance.welcome, name="welcome"),
@@ -10,12 +10,4 @@ urlpatterns = [
     path("account/authenticator/", own.authenticator, name="authenticator"),
     path("account/authenticator/remove/", own.remove_authenticator, name="remove_authenticator"),
     path("account/recovery-codes/", own.recovery_codes, name="recovery_codes"),
-    path("people/", people.everyone, name="people"),
-    path("people/invite/", people.invite, name="invite"),
-    path("people/invitations/<int:pk>/cancel/", people.cancel, name="cancel_invitation"),
-    path("people/<uuid:pk>/", people.person, name="person"),
-    path("people/<uuid:pk>/role/", people.set_role, name="set_role"),
-    path("people/<uuid:pk>/disable/", people.disable, name="disable_person"),
-    path("people/<uuid:pk>/enable/", people.enable, name="enable_person"),
-    path("people/<uuid:pk>/reset/", people.reset, name="reset_person"),
 ]

@@ -3,7 +3,6 @@
 from datetime import datetime, timedelta
 from itertools import groupby
 from typing import Any
-from uuid import UUID
 
 from django import forms
 from django.db.models import Q
@@ -16,6 +15,7 @@ from registry.errors import OperationError
 from registry.events.actions import Action
 from registry.events.sentences import outcome_in_words
 from registry.events.writing import FAILURE, SUCCESS
+from registry.formats.ids import read_id
 from registry.models import Administrator, Client
 from registry.text import MAX_NAME, MAX_REASON
 
@@ -88,7 +88,7 @@ class FilterForm(forms.Form):
     def clean_device(self) -> str:
         if not (text := self.cleaned_data["device"]):
             return ""
-        if (device_id := _as_id(text)) and not Client.objects.filter(serial=text).exists():
+        if (device_id := read_id(text)) and not Client.objects.filter(serial=text).exists():
             # A refused registration has events and no device.
             self.named = Client.objects.filter(id=device_id).first()
             return str(device_id)
@@ -113,13 +113,6 @@ class FilterForm(forms.Form):
     def filter(self) -> Filter:
         names = ("start", "end", "device", "administrator", "action", "outcome", "q")
         return Filter(*(self.cleaned_data[name] for name in names))
-
-
-def _as_id(text: str) -> UUID | None:
-    try:
-        return UUID(text)
-    except ValueError:
-        return None
 
 
 def cursor_text(cursor: Cursor) -> str:

@@ -11,18 +11,18 @@ from django.shortcuts import get_object_or_404, redirect
 from registry.console.access import actor_of, console_view, page, submitted
 from registry.console.bulk.handover import Handover
 from registry.console.bulk.uploads import ROWS_A_PAGE
+from registry.console.forms import ReasonField
 from registry.console.signing import SigningForm
 from registry.errors import OperationError
 from registry.models.batches import Batch
 from registry.operations import batches
 from registry.roles import Capability
-from registry.text import MAX_REASON
 
 
 class ReissueForm(SigningForm):
     #: The issue that the person saw. Reloading the answer must not void what they just saved.
     issue = forms.IntegerField(widget=forms.HiddenInput)
-    reason = forms.CharField(max_length=MAX_REASON, help_text="It goes into the audit trail.")
+    reason = ReasonField()
 
 
 @console_view(Capability.VIEW_FLEET)

@@ -1,129 +1,155 @@
 """What can be done to one device or to a selection, and the words for it."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
 from uuid import UUID
 
-from registry.console.fleet.forms import CycleForm, MoveForm, ReasonForm, ReenrolForm
-from registry.events.actors import Actor
-from registry.models import Client, Group
-from registry.operations import devices
-from registry.store.changes import Description
+from django.contrib import admin
+from django.http import HttpRequest
+from django.shortcuts import get_object_or_404
+
+from registry.console.access import actor_of, console_view
+from registry.console.admins.actions import Action
+from registry.console.fleet import credentials, handover
+from registry.console.fleet.forms import CycleForm, GrantForm, MoveForm, OneReenrolForm, ReenrolForm
+from registry.models import Client
+from registry.operations import devices, permissions
+from registry.roles import Capability
 
 
-class DeviceAction(NamedTuple):
-    name: str
-    label: str
-    explanation: str
-    #: Completes "3 devices: ..." for those that changed, and then for those that did not.
-    done: str
-    needless: str
-    #: Takes the actor, the device's ID and the form's values. Re-enrolment has a page of its own.
-    operation: Callable[..., bool] | None
-    form: type[ReasonForm] = ReasonForm
-    danger: bool = False
-    #: Whether it is past undoing from the console, so that a selection needs a second look.
-    final: bool = False
+def _calling(operation: Callable[..., bool], **more: object) -> Callable[..., bool]:
+    """The form's fields are the operation's arguments."""
 
-    def run(self, actor: Actor, client_id: UUID, values: Mapping[str, Any]) -> bool:
-        assert self.operation  # noqa: S101
-        arguments = {name: values[name] for name in self.form.base_fields}
-        return self.operation(actor, client_id, **arguments)
+    def run(request: HttpRequest, device: Client, form: Any) -> bool:
+        values = {name: form.cleaned_data[name] for name in form.base_fields}
+        return operation(actor_of(request), device.id, **values, **more)
+
+    return run
 
 
-def _move(actor: Actor, client_id: UUID, reason: str, group: Group) -> bool:
-    client = Client.objects.get(id=client_id)
-    description = Description(client.name, client.serial, client.model, client.location, group.name)
-    return devices.edit(actor, client_id, description, reason)
+def _set_grant(granted: bool, request: HttpRequest, device: Client, form: GrantForm) -> bool:
+    code, reason = form.cleaned_data["code"], form.cleaned_data["reason"]
+    return permissions.set_grant(actor_of(request), code, device, granted, reason)
 
 
 _ALL = (
-    DeviceAction(
+    Action(
         "suspend",
         "Suspend",
         "Its tokens stop working at once, and it gets no more until someone resumes it. "
         "Check first that no patient depends on its connection.",
+        _calling(devices.suspend),
         "suspended",
         "already suspended",
-        devices.suspend,
         danger=True,
     ),
-    DeviceAction(
+    Action(
         "resume",
         "Resume",
         "The device can get tokens again, with the key that it has.",
+        _calling(devices.resume),
         "resumed",
         "not suspended",
-        devices.resume,
     ),
-    DeviceAction(
+    Action(
         "cycle",
         "Order a cycle",
         "Its tokens stop working at once. The device then replaces its key by itself and gets "
         "new ones. If someone else may hold the key, re-enrol instead: they could cycle too.",
+        _calling(devices.order_cycle),
         "ordered to cycle",
         "under that order already",
-        devices.order_cycle,
         CycleForm,
     ),
-    DeviceAction(
+    Action(
         "revoke",
         "Revoke tokens",
         "A revoked token fails its next check. The device keeps its key and can get another.",
+        _calling(devices.revoke_tokens),
         "tokens revoked",
         "nothing live to revoke",
-        devices.revoke_tokens,
         danger=True,
     ),
-    DeviceAction(
+    Action(
         "reprieve",
         "Allow one more cycle",
         f"For {devices.REPRIEVE.days} days the lapsed key may be replaced once, by whoever holds "
         "it. The device does that by itself at its next contact.",
+        _calling(devices.reprieve),
         "allowed one more cycle",
         "not lapsed",
-        devices.reprieve,
     ),
-    DeviceAction(
+    Action(
         "clear-clone",
         "Clear clone flag",
         "Do this once you know that only one machine holds the key. If two still do, "
         "the flag comes back.",
+        _calling(devices.clear_clone_flag),
         "clone flag cleared",
         "not flagged",
-        devices.clear_clone_flag,
     ),
-    DeviceAction(
+    Action(
         "move",
         "Move to a group",
         "The device takes on that group's policy and permission codes at once.",
+        _calling(devices.move),
         "moved",
         "already in that group",
-        _move,
         MoveForm,
     ),
-    DeviceAction(
+    Action(
         "reenrol",
         "Re-enrol",
         "Its key and tokens stop working at once, and it stays offline until someone delivers "
         "the new credential to it. It keeps its ID and history.",
-        "re-enrolled",
-        "",
-        None,
-        ReenrolForm,
+        handover.reenrol,
+        form=ReenrolForm,
         danger=True,
         final=True,
+        at_once=handover.MAX_DEVICES,
+        watched=("reenrolments",),
     ),
-    DeviceAction(
+    Action(
         "deregister",
         "Deregister",
         "Its key and tokens stop working for good, and this cannot be undone. Its history is "
         "kept. To stop it for a while, suspend it instead.",
+        _calling(devices.deregister),
         "deregistered",
         "already deregistered",
-        devices.deregister,
         danger=True,
         final=True,
     ),
 )
 ACTIONS = {action.name: action for action in _ALL}
+FOR_ONE = (
+    replace(ACTIONS["reenrol"], run=credentials.reenrol, form=OneReenrolForm),
+    Action(
+        "grant",
+        "Grant a code",
+        "This device may then ask for the code, whatever its group.",
+        partial(_set_grant, True),
+        "code granted",
+        form=GrantForm,
+        needs=Capability.MANAGE_POLICY,
+    ),
+    Action(
+        "withdraw",
+        "Withdraw a code",
+        "Its live tokens lose the code's scopes, unless its group has the code too.",
+        partial(_set_grant, False),
+        "code withdrawn",
+        form=GrantForm,
+        danger=True,
+        needs=Capability.MANAGE_POLICY,
+    ),
+)
+
+
+@console_view(Capability.MANAGE_DEVICES)
+def revoke_token(request: HttpRequest, pk: UUID, token_id: int) -> Any:
+    run = _calling(devices.revoke_tokens, token_id=token_id)
+    one = replace(ACTIONS["revoke"], label="Revoke token", done="token revoked", run=run)
+    return one.on_one(admin.site.get_model_admin(Client), request, get_object_or_404(Client, id=pk))

@@ -41,7 +41,7 @@ REFUSALS = {
         "This is a fault in its software. Tell the maker.",
     ),
     Reason.TOO_FAST: Advice(
-        "It asked for more tokens in a minute than its group allows.",
+        "It asked for more tokens in a minute, or new keys in a day, than its group allows.",
         "It should keep a token until it expires. Tell the maker, or raise the group's limit.",
     ),
 }

@@ -5,9 +5,8 @@ from datetime import timedelta
 from urllib.parse import urlsplit
 from uuid import UUID
 
-from django.contrib import messages
 from django.http import HttpRequest, HttpResponseBase, JsonResponse
-from django.shortcuts import redirect
+from django.shortcuts import get_object_or_404
 from django.utils import timezone
 from django.utils.text import slugify
 
@@ -15,40 +14,26 @@ from protocol.credentials import Credential
 from protocol.host.addresses import is_loopback
 from protocol.server.records import Origin
 from registry.console.access import actor_of, console_view, page
-from registry.console.fleet import conditions
-from registry.console.fleet.forms import RegisterForm, show_error
+from registry.console.fleet.forms import OneReenrolForm
 from registry.errors import OperationError
 from registry.formats import qr
+from registry.inventory import conditions
 from registry.models import Client
 from registry.operations import enrolment
 from registry.roles import Capability
 
-_CARRIED_OVER = ("model", "location", "group", "suite")
 
-
-@console_view(Capability.MANAGE_DEVICES)
-def register(request: HttpRequest) -> HttpResponseBase:
-    initial = {name: request.GET[name] for name in _CARRIED_OVER if name in request.GET}
-    form = RegisterForm(request, request.POST or None, initial=initial)
-    registered = Client.objects.filter(id__in=[form.client_id] if form.client_id else [])
-    if form.is_bound and not registered.exists() and form.is_valid():
-        suite = form.cleaned_data["suite"]
-        try:
-            credential = enrolment.register(
-                actor_of(request), form.signer, form.description, suite, form.client_id
-            )
-        except OperationError as error:
-            show_error(form, error)
-        else:
-            return credential_page(request, credential)
-    if form.is_bound and (device := registered.first()):
-        messages.warning(
-            request,
-            f"That form has already registered {device.name}, so nothing was added. "
-            "A credential is shown only once: if you did not save it, re-enrol the device.",
+def reenrol(request: HttpRequest, device: Client, form: OneReenrolForm) -> HttpResponseBase:
+    values = form.cleaned_data
+    if values["count"] != device.reenrolments:
+        raise OperationError(
+            f"{device.name} has been re-enrolled since this form was opened, so nothing was "
+            "changed. If that credential is lost, start again from the device's page."
         )
-        return redirect("console:device", device.id)
-    return page(request, "console/fleet/register.html", "Register device", form=form)
+    made = enrolment.reenroll(
+        actor_of(request), form.signer, device, values["reason"], values["suite"]
+    )
+    return credential_page(request, made)
 
 
 def credential_page(request: HttpRequest, credential: Credential) -> HttpResponseBase:
@@ -74,7 +59,9 @@ def credential_page(request: HttpRequest, credential: Credential) -> HttpRespons
 @console_view(Capability.VIEW_FLEET)
 def progress(request: HttpRequest, pk: UUID, count: int) -> HttpResponseBase:
     """What has become of the credential that was issued after `count` re-enrolments."""
-    device, state, *_ = conditions.standing_or_404(pk, timezone.now())
+    [(device, state, *_)] = conditions.standings(
+        [get_object_or_404(Client, id=pk).id], timezone.now()
+    )
     # Spent: the key on the page can never be used again, so the page may drop it.
     spent = device.reenrolments != count or device.key_origin == Origin.CYCLE
     if device.reenrolments != count:

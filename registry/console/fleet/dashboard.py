@@ -12,15 +12,19 @@ from protocol.suites import SUITES
 from registry.console import background, charts
 from registry.console.access import administrator_of, page
 from registry.console.charts import Series, Share
-from registry.console.fleet import census, conditions
-from registry.console.fleet.conditions import CONDITIONS, STATES
+from registry.console.navigation import list_url
+from registry.inventory import census
+from registry.inventory.conditions import CONDITIONS, STATES
 
 # The worst first, each with the words of the link to its fix.
 _ATTENTION = {
     "clone": ("Two machines seem to share a key.", "Find the copy"),
     "restored": ("The backup cannot say what became of them.", "Settle them"),
     "stranded": ("The server no longer accepts their algorithms.", "Move them"),
+    "stuck": ("They were told to cycle, and get no tokens until they do.", "Check their disks"),
+    "rolled-back": ("Their key files seem to have been rolled back.", "Re-enrol them"),
     "lapsed": ("Locked out until someone lets them back in.", "Let them back in"),
+    "looping": ("They ask again and again.", "Find the fault"),
     "refused": ("Their latest request was turned down.", "See why"),
     "lapsing": ("Their expired keys must be replaced soon.", "Bring them online"),
     "silent": ("Not heard from for longer than their group allows.", "Check on them"),
@@ -52,7 +56,7 @@ def dashboard(request: HttpRequest) -> HttpResponseBase:
         ],
         work=work,
         states=charts.shares(
-            *(Share(s.label, counts[s.key], s.tone, s.url) for s in STATES.values())
+            *(Share(s.label, counts[s.key], s.tone, list_url(show=s.key)) for s in STATES.values())
         ),
         suites=_suite_shares(counted),
         expiring=_expiring_chart(counted, now),
@@ -63,7 +67,7 @@ def dashboard(request: HttpRequest) -> HttpResponseBase:
 def _suite_shares(counted: census.Census) -> list[Share]:
     return charts.shares(
         *(
-            Share(suite.name, counted.suites[suite.id], url=conditions.list_url(suite=suite.id))
+            Share(suite.name, counted.suites[suite.id], url=list_url(suite=suite.id))
             for suite in SUITES.values()
             if suite in settings.QUATH_SUITES or counted.suites[suite.id]
         )

@@ -8,20 +8,14 @@ from django.conf import settings
 from django.core import signing
 
 from protocol.suites import SUITES, Suite
+from registry.console.admins.base import SignedModelForm
+from registry.console.forms import EditForm, ReasonField, ReasonForm
 from registry.console.signing import SigningForm
-from registry.errors import NotAllowed, OperationError
 from registry.keys.suites import default_suite
-from registry.models import DEFAULT_GROUP, Group
+from registry.models import DEFAULT_GROUP, Client, Group, Permission
 from registry.store.changes import Description
-from registry.text import MAX_NAME, MAX_REASON, clean_reason
 
 _TICKET = "device to register"
-
-
-def show_error(form: forms.BaseForm, error: OperationError) -> None:
-    if isinstance(error, NotAllowed):
-        raise error
-    form.add_error(error.field if error.field in form.fields else None, str(error))
 
 
 def _suite_choices() -> list[tuple[str, str]]:
@@ -46,21 +40,6 @@ def _group_field(help_text: str) -> forms.ModelChoiceField:
     )
 
 
-class ReasonForm(forms.Form):
-    reason = forms.CharField(
-        max_length=MAX_REASON,
-        help_text="It goes in the audit trail, with your name. Leave out patients' details.",
-        error_messages={"required": "Give a reason."},
-    )
-
-    def clean_reason(self) -> str:
-        """Once here, and not once for each device of a selection."""
-        try:
-            return clean_reason(self.cleaned_data["reason"])
-        except OperationError as error:
-            raise forms.ValidationError(str(error)) from None
-
-
 class CycleForm(ReasonForm):
     suite = _suite_field("The device moves to it by itself. It cannot be weaker.", "No change")
 
@@ -73,12 +52,25 @@ class ReenrolForm(SigningForm, ReasonForm):
     suite = _suite_field("The algorithms of the new key.", "No change")
 
 
-class DescriptionForm(forms.Form):
-    name = forms.CharField(max_length=MAX_NAME, help_text="What staff call the device.")
-    serial = forms.CharField(max_length=MAX_NAME, required=False)
-    model = forms.CharField(max_length=MAX_NAME, required=False)
-    location = forms.CharField(max_length=MAX_NAME, required=False)
+class OneReenrolForm(ReenrolForm):
+    #: How many there had been when the form was drawn, so that a reload issues nothing.
+    count = forms.IntegerField(widget=forms.HiddenInput)
+
+
+class GrantForm(ReasonForm):
+    code = forms.ModelChoiceField(
+        Permission.objects.order_by("code"), to_field_name="code", empty_label="Choose a code"
+    )
+    field_order = ["code"]
+
+
+class DescriptionForm(forms.ModelForm):
     group = _group_field("It sets how long keys and tokens last, and what the device may ask for.")
+
+    class Meta:
+        model = Client
+        fields = Description._fields
+        help_texts = {"name": "What staff call the device."}
 
     @property
     def description(self) -> Description:
@@ -86,11 +78,17 @@ class DescriptionForm(forms.Form):
         return Description(**fields | {"group": fields["group"].name})
 
 
-class EditForm(ReasonForm, DescriptionForm):
-    pass
+class DeviceEditForm(DescriptionForm, EditForm):
+    title = "Edit: {}"
+    explanation = "A new group's policy applies at once, to the present key too."
+    reason = ReasonField()
+
+    def __init__(self, *args: Any, instance: Client) -> None:
+        super().__init__(*args, instance=instance, initial={"group": instance.group.name})
 
 
-class RegisterForm(SigningForm, DescriptionForm):
+class RegisterForm(DescriptionForm, SignedModelForm):
+    title = submit = "Register device"
     suite = _suite_field("The algorithms of its key. Keep this unless the maker says otherwise.")
     #: The new device's ID, chosen when the form is drawn. Sending the form twice finds it taken.
     ticket = forms.CharField(widget=forms.HiddenInput, required=False)
@@ -100,17 +98,18 @@ class RegisterForm(SigningForm, DescriptionForm):
         self.fields["suite"].initial = default_suite().name
         self.fields["ticket"].initial = _new_ticket()
 
-    @property
-    def client_id(self) -> UUID | None:
-        try:
-            return UUID(signing.Signer(salt=_TICKET).unsign(self.data.get("ticket", "")))
-        except signing.BadSignature:
-            return None
+    def clean_ticket(self) -> UUID:
+        if client_id := ticketed(self.data):
+            return client_id
+        self.data = {**dict(self.data.items()), "ticket": _new_ticket()}
+        raise forms.ValidationError("This form was out of date. Check it and send it again.")
 
-    def clean_ticket(self) -> None:
-        if self.client_id is None:
-            self.data = {**dict(self.data.items()), "ticket": _new_ticket()}
-            raise forms.ValidationError("This form was out of date. Check it and send it again.")
+
+def ticketed(data: Any) -> UUID | None:
+    try:
+        return UUID(signing.Signer(salt=_TICKET).unsign(data.get("ticket", "")))
+    except signing.BadSignature:
+        return None
 
 
 def _new_ticket() -> str:

@@ -2,7 +2,6 @@
 
 import logging
 from base64 import b64encode
-from uuid import UUID
 
 from django.db import Error, connection
 from django.http import HttpRequest, HttpResponseBase
@@ -24,15 +23,12 @@ _BROKE_OFF = "The server failed here, and its log has the cause. Re-enrol this d
 logger = logging.getLogger(__name__)
 
 
-def reenrol(request: HttpRequest, form: ReenrolForm, counts: dict[UUID, int]) -> HttpResponseBase:
-    """`counts` has each device's re-enrolments, as they were when the selection was confirmed."""
+def reenrol(request: HttpRequest, devices: list[Client], form: ReenrolForm) -> HttpResponseBase:
+    """Each device is as it was confirmed, so a second copy of this request voids nothing."""
     actor, values = actor_of(request), form.cleaned_data
     issued: list[Issued] = []
     failures = []
-    devices = list(Client.objects.filter(id__in=counts).select_related("group").order_by("name"))
     for place, device in enumerate(devices):
-        # So that a second copy of this request is refused, and cannot void these credentials.
-        device.reenrolments = counts[device.id]
         try:
             credential = enrolment.reenroll(
                 actor, form.signer, device, values["reason"], values["suite"]

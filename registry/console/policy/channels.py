@@ -1,37 +1,41 @@
 """Where notices go, and whether they are getting there."""
 
 from typing import Any
-from uuid import UUID
 
 from django import forms
 from django.conf import settings
-from django.db.models import Count
-from django.http import HttpRequest, HttpResponse
-from django.shortcuts import get_object_or_404
-from django.urls import reverse
-from django.views.decorators.debug import sensitive_post_parameters
-from django.views.decorators.http import require_POST
+from django.contrib import admin
+from django.db.models import Count, Q, QuerySet
+from django.http import HttpRequest, HttpResponseBase
+from django.urls import URLPattern
 
-from registry.console.access import actor_of, console_view, page
-from registry.console.policy import submitting
-from registry.console.policy.submitting import done, form_page, posted
+from registry.console.access import actor_of, page
+from registry.console.admins.actions import Action
+from registry.console.admins.base import ConsoleAdmin
+from registry.console.admins.lists import Select, badge, column, two_lines
 from registry.formats import durations
+from registry.formats.times import ago
 from registry.models.notices import Channel, NoticeKind
 from registry.notices import webhooks
 from registry.operations import channels
-from registry.roles import Capability
 
 
-def _kinds_field() -> forms.MultipleChoiceField:
-    return forms.MultipleChoiceField(
+class ChannelForm(forms.ModelForm):
+    kinds = forms.MultipleChoiceField(
         label="Tell it about",
         choices=[(kind.value, kind.label) for kind in channels.KINDS],
         initial=[kind.value for kind in channels.KINDS],
         widget=forms.CheckboxSelectMultiple,
     )
+    field_order = ["name", "address", "digest_every"]
+
+    class Meta:
+        model = Channel
+        fields = ("name",)
 
 
-class EmailForm(submitting.NameForm):
+class EmailForm(ChannelForm):
+    title, submit = "Add an e-mail digest", "Add digest"
     address = forms.CharField(
         label="E-mail addresses", max_length=5000, help_text="With commas between."
     )
@@ -41,92 +45,91 @@ class EmailForm(submitting.NameForm):
         initial=channels.DEFAULT_DIGEST,
         help_text="Suspected clones and news of the audit trail are sent at once.",
     )
-    kinds = _kinds_field()
 
 
-class WebhookForm(submitting.NameForm):
+class WebhookForm(ChannelForm):
+    title, submit = "Add a webhook", "Add webhook"
     address = forms.CharField(
         label="URL",
         max_length=webhooks.MAX_URL,
         help_text="Use https: notices name devices. Afterwards only the host is shown.",
         widget=forms.URLInput(attrs={"autocomplete": "off"}),
     )
-    kinds = _kinds_field()
 
 
-@console_view(Capability.VIEW_FLEET)
-def channel_list(request: HttpRequest) -> HttpResponse:
-    rows = [
-        {"channel": one, "kinds": _kinds(one), "digest": durations.in_words(one.digest_every)}
-        for one in Channel.objects.annotate(waiting=Count("notices")).order_by("name")
-    ]
-    mailed = Channel.objects.filter(medium=Channel.Medium.EMAIL).exists()
-    return page(
-        request,
-        "console/policy/channels.html",
-        "Notices",
-        rows=rows,
-        needs_mail_server=mailed and not settings.QUATH_EMAIL_IS_SET,
+def _state(channel: Channel) -> str:
+    if channel.failures:
+        return two_lines(badge("Failing", "bad"), channel.error)
+    return badge("Working", "good") if channel.last_sent_at else badge("Nothing sent yet")
+
+
+def _send_test(request: HttpRequest, channel: Channel, form: Any) -> bool:
+    channels.send_test(actor_of(request), channel)
+    return True
+
+
+def _remove(request: HttpRequest, channel: Channel, form: Any) -> bool:
+    channels.remove(actor_of(request), channel, form.cleaned_data["reason"])
+    return True
+
+
+@admin.register(Channel)
+class ChannelAdmin(ConsoleAdmin):
+    title = "Notices"
+    lead = "Who is told when a key lapses, a device goes silent or a clone is suspected."
+    when_empty = "Nobody is told yet, so trouble shows only on the dashboard."
+    list_display = (
+        column("Channel", lambda one: two_lines(one, ", ".join(one.address.split())), "name"),
+        column("State", _state, "failures"),
+        column("Waiting", lambda channel: f"{channel.waiting:,}", "waiting"),
+        column("Last sent", lambda channel: ago(channel.last_sent_at), "last_sent_at"),
+    )
+    list_filter = (
+        Select.of("medium", "Medium", Channel.Medium.choices),
+        Select.yes_or_no("failing", "Failing", lambda: Q(failures__gt=0)),
+    )
+    search_fields = ("name", "address")
+    ordering = ("name",)
+    add_form = EmailForm
+    actions = (
+        Action(
+            "test",
+            "Send a test",
+            "It goes at once, even to a channel that is waiting after a failure.",
+            _send_test,
+            "a test is on its way. Reload in a few seconds to see how it went",
+            form=forms.Form,
+        ),
+        Action(
+            "remove", "Remove", "Its waiting notices are not sent.", _remove, "removed", danger=True
+        ),
     )
 
+    def get_urls(self) -> list[URLPattern]:
+        webhook = self.route("add/webhook/", self.add_view, "add_webhook", self.managed_with)
+        return [webhook, *super().get_urls()]
 
-@console_view(Capability.MANAGE_POLICY)
-def add_email(request: HttpRequest) -> HttpResponse:
-    def add(data: dict[str, Any]) -> HttpResponse:
-        channel = channels.add_email(
-            actor_of(request), data["name"], data["address"], data["kinds"], data["digest_every"]
-        )
-        return done(request, f"Added {channel.name}. Send it a test.", "console:channels")
+    def get_queryset(self, request: HttpRequest) -> QuerySet:
+        return Channel.objects.annotate(waiting=Count("notices"))
 
-    form, cancel = EmailForm(posted(request)), reverse("console:channels")
-    return form_page(request, form, add, "Add an e-mail digest", submit="Add digest", cancel=cancel)
+    def lacks_mail_server(self) -> bool:
+        mailed = Channel.objects.filter(medium=Channel.Medium.EMAIL)
+        return not settings.QUATH_EMAIL_IS_SET and mailed.exists()
 
+    def details(self, request: HttpRequest, obj: Channel) -> dict[str, Any]:
+        kinds = [NoticeKind(kind).label for kind in obj.kinds.split()]
+        told = "Everything" if len(kinds) == len(channels.KINDS) else "; ".join(kinds)
+        return {"kinds": told, "digest": durations.in_words(obj.digest_every), "state": _state(obj)}
 
-@sensitive_post_parameters("address")
-@console_view(Capability.MANAGE_POLICY)
-def add_webhook(request: HttpRequest) -> HttpResponse:
-    def add(data: dict[str, Any]) -> HttpResponse:
-        channel, secret = channels.add_webhook(
-            actor_of(request), data["name"], data["address"], data["kinds"]
-        )
+    def get_add_form(self, request: HttpRequest) -> Any:
+        return WebhookForm if request.path.endswith("/webhook/") else EmailForm
+
+    def save_new(self, request: HttpRequest, form: ChannelForm) -> HttpResponseBase:
+        values = form.cleaned_data
+        given = actor_of(request), values["name"], values["address"], values["kinds"]
+        if isinstance(form, EmailForm):
+            channel = channels.add_email(*given, values["digest_every"])
+            return self.done(request, f"Added {channel.name}. Send it a test.", channel)
+        channel, secret = channels.add_webhook(*given)
         title = f"Signing secret of {channel.name}"
         return page(request, "console/policy/webhook_secret.html", title, secret=secret)
-
-    form, cancel = WebhookForm(posted(request)), reverse("console:channels")
-    return form_page(request, form, add, "Add a webhook", submit="Add webhook", cancel=cancel)
-
-
-@console_view(Capability.MANAGE_POLICY)
-@require_POST
-def send_test(request: HttpRequest, pk: UUID) -> HttpResponse:
-    channel = get_object_or_404(Channel, pk=pk)
-    channels.send_test(actor_of(request), channel)
-    message = f"A test is on its way to {channel.name}. Reload in a few seconds to see how it went."
-    return done(request, message, "console:channels")
-
-
-@console_view(Capability.MANAGE_POLICY)
-def remove_channel(request: HttpRequest, pk: UUID) -> HttpResponse:
-    channel = get_object_or_404(Channel, pk=pk)
-
-    def remove(data: dict[str, Any]) -> HttpResponse:
-        channels.remove(actor_of(request), channel, data["reason"])
-        return done(request, f"Removed {channel.name}.", "console:channels")
-
-    return form_page(
-        request,
-        submitting.ReasonForm(posted(request)),
-        remove,
-        f"Remove {channel.name}",
-        explanation="Notices that are waiting for it will not be sent.",
-        submit="Remove",
-        danger=True,
-        cancel=reverse("console:channels"),
-    )
-
-
-def _kinds(channel: Channel) -> str:
-    kinds = channel.kinds.split()
-    if len(kinds) == len(channels.KINDS):
-        return "Everything"
-    return "; ".join(NoticeKind(kind).label for kind in kinds)

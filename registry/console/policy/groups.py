@@ -1,23 +1,25 @@
 """Groups, and the policy of each. A change is saved only after its effect has been shown."""
 
 import json
-from typing import Any, NamedTuple
+from typing import Any
 
 from django import forms
-from django.db.models import Count
+from django.contrib import admin
+from django.db.models import Func, IntegerField, OuterRef, QuerySet
 from django.db.models.functions import Lower
-from django.http import HttpRequest, HttpResponse
-from django.shortcuts import get_object_or_404
-from django.urls import reverse
+from django.http import HttpRequest, HttpResponseBase
+from django.utils.html import format_html
 
-from registry.console.access import actor_of, console_view, page
-from registry.console.policy import submitting
-from registry.console.policy.submitting import done, form_page, posted
+from registry.console.access import actor_of
+from registry.console.admins.actions import Action
+from registry.console.admins.base import ConsoleAdmin
+from registry.console.admins.lists import Select, column, listed
+from registry.console.forms import EditForm
+from registry.console.navigation import list_url
 from registry.errors import OperationError
 from registry.formats import durations
-from registry.models import DEFAULT_GROUP, Client, Group, phases
+from registry.models import DEFAULT_GROUP, Client, Group, Permission, phases
 from registry.operations import policy
-from registry.roles import Capability
 
 _FIELDS = {
     "key_lifetime": ("Key lifetime", "After this, a device replaces its key by itself."),
@@ -36,6 +38,10 @@ _FIELDS = {
     ),
     "token_lifetime": ("Token lifetime", "It applies to tokens issued from now on."),
     "stamps_per_minute": ("Tokens a minute", "The most that one device may get."),
+    "cycles_per_day": (
+        "Key cycles a day",
+        "The most that one device may make by choice. A required cycle is never refused.",
+    ),
     "silent_after": (
         "Silent after",
         'How long without contact before a notice. "never" sets no limit.',
@@ -45,27 +51,38 @@ _FIELDS = {
         "One audit event for each check, where there would be hourly counts. Checks are slower.",
     ),
 }
-_YES_OR_NO = ("first_cycle", "audit_every_use")
 
 
-class Change(NamedTuple):
-    label: str
-    before: str
-    after: str
+class NewGroupForm(forms.ModelForm):
+    title, submit = "Add a group", "Add group"
+    explanation = "It starts with the standard policy and no permission codes."
+
+    class Meta:
+        model = Group
+        fields = ("name",)
 
 
-class PolicyForm(forms.Form):
-    def __init__(self, group: Group, data: Any) -> None:
-        super().__init__(data, initial=policy.texts_of(group))
+class PolicyForm(EditForm):
+    title = "Change the policy of {}"
+    #: What the change would do, while it waits to be confirmed.
+    review: dict[str, Any] | None = None
+
+    class Meta:
+        model = Group
+        fields = ()
+        # These are typed as text, which `policy.parse` validates.
+        exclude = tuple(_FIELDS)
+
+    def __init__(self, *args: Any, instance: Group, **kwargs: Any) -> None:
+        super().__init__(*args, instance=instance, initial=policy.texts_of(instance))
         for name, (label, help_text) in _FIELDS.items():
-            # Only what this person changed is saved, so that a stale page undoes nobody's work.
             options: Any = {"label": label, "help_text": help_text, "show_hidden_initial": True}
             self.fields[name] = (
                 forms.ChoiceField(choices=[("yes", "Yes"), ("no", "No")], **options)
-                if name in _YES_OR_NO
+                if isinstance(getattr(instance, name), bool)
                 else forms.CharField(max_length=40, **options)
             )
-        self.fields["reason"] = submitting.reason_field(required=False)
+        self.order_fields(list(_FIELDS))
 
     def clean(self) -> None:
         for name in _FIELDS.keys() & self.cleaned_data.keys():
@@ -74,123 +91,84 @@ class PolicyForm(forms.Form):
             except OperationError as error:
                 self.add_error(name, str(error).replace(name, _FIELDS[name][0], 1))
 
-    def changed_texts(self) -> dict[str, str]:
-        return {name: self.cleaned_data[name] for name in self.changed_data if name in _FIELDS}
+
+def _in_words(group: Group, name: str) -> str:
+    value, text = getattr(group, name), policy.texts_of(group)[name]
+    if value is None:
+        return "No limit"
+    return text.capitalize() if text.isdigit() or text.isalpha() else durations.in_words(value)
 
 
-@console_view(Capability.VIEW_FLEET)
-def group_list(request: HttpRequest) -> HttpResponse:
-    in_service = Client.objects.filter(phases.IN_SERVICE)
-    sizes = dict(in_service.values_list("group").annotate(Count("id")))
-    rows = [
-        {"group": group, "devices": sizes.get(group.id, 0), "policy": _in_words(group)}
-        for group in Group.objects.order_by(Lower("name")).prefetch_related("permissions")
-    ]
-    return page(request, "console/policy/groups.html", "Groups", rows=rows)
+def _setting(label: str, name: str) -> Any:
+    return column(label, lambda group: _in_words(group, name), name)
 
 
-@console_view(Capability.VIEW_FLEET)
-def group_page(request: HttpRequest, pk: int) -> HttpResponse:
-    group = get_object_or_404(Group, pk=pk)
-    words = _in_words(group)
-    return page(
-        request,
-        "console/policy/group.html",
-        group.name,
-        group=group,
-        settings=[(label, words[name], text) for name, (label, text) in _FIELDS.items()],
-        devices=group.clients.filter(phases.IN_SERVICE).count(),
-        codes=group.permissions.order_by("code"),
-        removable=group.name != DEFAULT_GROUP and not group.clients.exists(),
+def _size(group: Any) -> str:
+    link = '<a href="{}">{}<span class="unseen"> in {}</span></a>'
+    return format_html(link, list_url(group=group.id), f"{group.size:,}", group)
+
+
+def _remove(request: HttpRequest, group: Group, form: Any) -> bool:
+    policy.remove_group(actor_of(request), group, form.cleaned_data["reason"])
+    return True
+
+
+@admin.register(Group)
+class GroupAdmin(ConsoleAdmin):
+    title = "Groups"
+    lead = "A group sets how long its devices' keys and tokens last, and what they may ask for."
+    list_display = (
+        column("Group", str, Lower("name")),
+        column("Devices", _size, "size"),
+        _setting("Key lifetime", "key_lifetime"),
+        _setting("Grace", "cycle_grace"),
+        _setting("Token lifetime", "token_lifetime"),
+        column("Permission codes", lambda group: listed(group.permissions)),
+    )
+    list_filter = (Select.of("permissions", "Code", Permission.objects.order_by("code")),)
+    search_fields = ("name",)
+    ordering = (Lower("name"),)
+    add_form, form = NewGroupForm, PolicyForm
+    actions = (
+        Action(
+            "remove", "Remove", "Its policy and grants go too.", _remove, "removed", danger=True
+        ),
     )
 
+    def get_queryset(self, request: HttpRequest) -> QuerySet:
+        devices = Client.objects.filter(phases.IN_SERVICE, group=OuterRef("id"))
+        size = devices.values(count=Func("id", function="COUNT", output_field=IntegerField()))
+        return Group.objects.annotate(size=size).prefetch_related("permissions")
 
-@console_view(Capability.MANAGE_POLICY)
-def add_group(request: HttpRequest) -> HttpResponse:
-    def add(data: dict[str, Any]) -> HttpResponse:
-        group, created = policy.ensure_group(actor_of(request), data["name"])
+    def details(self, request: HttpRequest, obj: Group) -> dict[str, Any]:
+        return {
+            "settings": [(*words, _in_words(obj, name)) for name, words in _FIELDS.items()],
+            "removable": obj.name != DEFAULT_GROUP and not obj.clients.exists(),
+        }
+
+    def save_new(self, request: HttpRequest, form: NewGroupForm) -> HttpResponseBase:
+        group, created = policy.ensure_group(actor_of(request), form.cleaned_data["name"])
         if not created:
             raise OperationError(f"A group named {group.name!r} already exists.", "name")
-        return done(request, f"Added {group.name}.", "console:group", group.id)
+        return self.done(request, f"Added {group.name}.", group)
 
-    return form_page(
-        request,
-        submitting.NameForm(posted(request)),
-        add,
-        "Add a group",
-        explanation="It starts with the standard policy and no permission codes.",
-        submit="Add group",
-        cancel=reverse("console:groups"),
-    )
-
-
-@console_view(Capability.MANAGE_POLICY)
-def edit_policy(request: HttpRequest, pk: int) -> HttpResponse:
-    group = get_object_or_404(Group, pk=pk)
-    form, review = PolicyForm(group, posted(request)), dict[str, Any]()
-
-    def review_or_save(data: dict[str, Any]) -> HttpResponse | None:
-        texts = form.changed_texts()
-        values = policy.parse(texts)
-        changes = _changes(group, policy.proposed(group, values))
+    def save_change(self, request: HttpRequest, form: PolicyForm) -> HttpResponseBase | None:
+        group, texts = form.original, {name: form.cleaned_data[name] for name in form.seen}
+        values, present = policy.parse(texts), policy.texts_of(group)
+        changes = [
+            (label, _in_words(group, name), _in_words(policy.proposed(group, values), name))
+            for name, (label, _) in _FIELDS.items()
+            if name in values and values[name] != getattr(group, name)
+        ]
         if not changes:
-            return done(request, "Nothing was changed.", "console:group", pk)
-        if request.POST.get("reviewed") != json.dumps(values):
-            review.update(
-                changes=changes, impact=policy.impact(group, values), reviewed=json.dumps(values)
-            )
+            return self.done(request, "Nothing was changed.", group)
+        # The effect depends on the whole policy, so any change to it calls for a new review.
+        if request.POST.get("reviewed") != (reviewed := json.dumps([values, present])):
+            form.review = {
+                "changes": changes,
+                "impact": policy.impact(group, values),
+                "of": reviewed,
+            }
             return None
-        policy.set_policy(actor_of(request), group, texts, data["reason"])
-        return done(request, "Saved. The policy applies from now.", "console:group", pk)
-
-    return submitting.attempt(form, review_or_save) or page(
-        request,
-        "console/policy/edit_policy.html",
-        f"Change the policy of {group.name}",
-        group=group,
-        form=form,
-        **review,
-    )
-
-
-@console_view(Capability.MANAGE_POLICY)
-def remove_group(request: HttpRequest, pk: int) -> HttpResponse:
-    group = get_object_or_404(Group, pk=pk)
-
-    def remove(data: dict[str, Any]) -> HttpResponse:
-        policy.remove_group(actor_of(request), group, data["reason"])
-        return done(request, f"Removed {group.name}.", "console:groups")
-
-    return form_page(
-        request,
-        submitting.ReasonForm(posted(request)),
-        remove,
-        f"Remove {group.name}",
-        explanation="Its policy and its grants go with it.",
-        submit="Remove group",
-        danger=True,
-        cancel=reverse("console:group", args=[pk]),
-    )
-
-
-def _in_words(group: Group) -> dict[str, str]:
-    return {
-        name: (
-            text if name in (*_YES_OR_NO, "stamps_per_minute") else _duration(group, name)
-        ).capitalize()
-        for name, text in policy.texts_of(group).items()
-    }
-
-
-def _duration(group: Group, name: str) -> str:
-    seconds = getattr(group, name)
-    return "no limit" if seconds is None else durations.in_words(seconds)
-
-
-def _changes(group: Group, proposed: Group) -> list[Change]:
-    before, after = _in_words(group), _in_words(proposed)
-    return [
-        Change(label, before[name], after[name])
-        for name, (label, _) in _FIELDS.items()
-        if before[name] != after[name]
-    ]
+        policy.set_policy(actor_of(request), group, texts, form.cleaned_data["reason"], present)
+        return self.done(request, "Saved. The policy applies from now.", group)

@@ -1,124 +1,111 @@
 """The services that may check tokens, and their secrets."""
 
 from datetime import timedelta
+from functools import partial
 from typing import Any
-from uuid import UUID
 
 from django import forms
 from django.conf import settings
-from django.http import HttpRequest, HttpResponse
-from django.shortcuts import get_object_or_404
-from django.urls import reverse
+from django.contrib import admin
+from django.db.models import Q
+from django.http import HttpRequest, HttpResponseBase
 from django.utils import timezone
 
 from protocol.server.records import DAY
-from registry.console.access import actor_of, console_view, page
-from registry.console.policy import submitting
-from registry.console.policy.submitting import done, form_page, posted
-from registry.errors import OperationError
+from registry.console.access import actor_of, page
+from registry.console.admins.actions import Action
+from registry.console.admins.base import ConsoleAdmin
+from registry.console.admins.lists import Select, badge, column, mono
+from registry.console.forms import ReasonForm
+from registry.formats.times import when
 from registry.models import Service
 from registry.operations import services
-from registry.roles import Capability
 
-_OVERLAPS = [
-    (3600, "1 hour"),
-    (DAY, "1 day"),
-    (7 * DAY, "7 days"),
-    (30 * DAY, "30 days"),
-    (0, "No time: it has leaked"),
-]
+_OVERLAPS = {3600: "1 hour", DAY: "1 day", 7 * DAY: "7 days", 30 * DAY: "30 days"}
+_OVERLAPS[0] = "No time: it has leaked"
 
 
-class RotationForm(forms.Form):
+class NewServiceForm(forms.ModelForm):
+    title, submit = "Add a service", "Add service"
+    explanation = "It gets an ID and a secret, with which it asks whether a token is good."
+
+    class Meta:
+        model = Service
+        fields = ("name",)
+
+
+class RotationForm(ReasonForm):
     overlap = forms.TypedChoiceField(
         choices=_OVERLAPS, coerce=int, initial=DAY, label="The present secret keeps working for"
     )
-    reason = submitting.reason_field()
-    last_rotation = forms.CharField(required=False, widget=forms.HiddenInput)
+    last_rotation = forms.DateTimeField(required=False, widget=forms.HiddenInput)
+    field_order = ["overlap"]
 
 
-@console_view(Capability.VIEW_FLEET)
-def service_list(request: HttpRequest) -> HttpResponse:
-    listed = Service.objects.order_by("-is_active", "name")
-    return page(
-        request, "console/policy/services.html", "Services", services=listed, now=timezone.now()
+def _secret_page(request: HttpRequest, service: Service, secret: str) -> HttpResponseBase:
+    shown: Any = {"service": service, "secret": secret, "now": timezone.now()}
+    shown["endpoint"] = f"{settings.QUATH_URL}/api/v1/introspect"
+    return page(request, "console/policy/service_secret.html", f"Credentials of {service}", **shown)
+
+
+def _rotate(request: HttpRequest, service: Service, form: RotationForm) -> HttpResponseBase:
+    values = form.cleaned_data
+    service.old_secret_expires_at = values["last_rotation"]
+    overlap = timedelta(seconds=values["overlap"])
+    secret = services.rotate_secret(actor_of(request), service, overlap, values["reason"])
+    return _secret_page(request, service, secret)
+
+
+def _set_active(active: bool, request: HttpRequest, service: Service, form: ReasonForm) -> bool:
+    return services.set_active(actor_of(request), service, active, form.cleaned_data["reason"])
+
+
+@admin.register(Service)
+class ServiceAdmin(ConsoleAdmin):
+    title = "Services"
+    lead = "The systems that may ask whether a device's token is good."
+    when_empty = (
+        "No services yet. Add one for each system that your devices talk to. "
+        "One that sits behind a proxy which uses Quath's gate needs none."
+    )
+    list_display = (
+        column("Service", str, "name"),
+        column("State", lambda s: badge("Enabled", "good") if s.is_active else badge("Disabled")),
+        column("Added", lambda service: when(service.created_at), "created_at"),
+        column("Client ID", lambda service: mono(service.id)),
+    )
+    list_filter = (Select.yes_or_no("enabled", "Enabled", lambda: Q(is_active=True)),)
+    search_fields = ("name", "id")
+    ordering = ("-is_active", "name")
+    add_form = NewServiceForm
+    actions = (
+        Action(
+            "enable", "Enable", "Its secret works again.", partial(_set_active, True), "enabled"
+        ),
+        Action(
+            "disable",
+            "Disable",
+            "It can no longer check tokens, so it will turn every device away.",
+            partial(_set_active, False),
+            "disabled",
+            danger=True,
+        ),
+    )
+    object_actions = (
+        Action(
+            "secret",
+            "Replace secret",
+            "Both secrets work for a while, so that the service can be changed over. "
+            "Any secret before the present one stops at once.",
+            _rotate,
+            form=RotationForm,
+        ),
     )
 
+    def get_action_initial(self, request: HttpRequest, obj: Service) -> dict[str, Any]:
+        return {
+            "last_rotation": obj.old_secret_expires_at and obj.old_secret_expires_at.isoformat()
+        }
 
-@console_view(Capability.MANAGE_POLICY)
-def add_service(request: HttpRequest) -> HttpResponse:
-    return form_page(
-        request,
-        submitting.NameForm(posted(request)),
-        lambda data: _secret_page(request, *services.add(actor_of(request), data["name"])),
-        "Add a service",
-        explanation="It gets an ID and a secret, with which it asks whether a token is good.",
-        submit="Add service",
-        cancel=reverse("console:services"),
-    )
-
-
-@console_view(Capability.MANAGE_POLICY)
-def rotate_secret(request: HttpRequest, pk: UUID) -> HttpResponse:
-    service = get_object_or_404(Service, pk=pk)
-    old_until = service.old_secret_expires_at
-    last_rotation = old_until.isoformat() if old_until else ""
-
-    def rotate(data: dict[str, Any]) -> HttpResponse:
-        # A second rotation, from a reload, would cut off the secret that is still in use.
-        if data["last_rotation"] != last_rotation:
-            raise OperationError(
-                "The secret has been replaced since this form was opened, and is not shown again. "
-                "To replace it once more, start from Services."
-            )
-        overlap = timedelta(seconds=data["overlap"])
-        secret = services.rotate_secret(actor_of(request), service, overlap, data["reason"])
-        service.refresh_from_db()
-        return _secret_page(request, service, secret)
-
-    explanation = "Both secrets work for a while, so that the service can be changed over."
-    if old_until and old_until > timezone.now():
-        explanation += " The secret before the present one still works, and will stop at once."
-    return form_page(
-        request,
-        RotationForm(posted(request), initial={"last_rotation": last_rotation}),
-        rotate,
-        f"Replace the secret of {service.name}",
-        explanation=explanation,
-        submit="Replace secret",
-        cancel=reverse("console:services"),
-    )
-
-
-@console_view(Capability.MANAGE_POLICY)
-def set_active(request: HttpRequest, pk: UUID, active: bool) -> HttpResponse:
-    service, verb = get_object_or_404(Service, pk=pk), "Enable" if active else "Disable"
-
-    def change(data: dict[str, Any]) -> HttpResponse:
-        services.set_active(actor_of(request), service, active, data["reason"])
-        return done(request, f"{verb}d {service.name}.", "console:services")
-
-    return form_page(
-        request,
-        submitting.ReasonForm(posted(request)),
-        change,
-        f"{verb} {service.name}",
-        explanation="Its secret works again."
-        if active
-        else "It can no longer check tokens, so it will turn every device away.",
-        submit=verb,
-        danger=not active,
-        cancel=reverse("console:services"),
-    )
-
-
-def _secret_page(request: HttpRequest, service: Service, secret: str) -> HttpResponse:
-    return page(
-        request,
-        "console/policy/service_secret.html",
-        f"Credentials of {service.name}",
-        service=service,
-        secret=secret,
-        endpoint=f"{settings.QUATH_URL}/api/v1/introspect",
-        now=timezone.now(),
-    )
+    def save_new(self, request: HttpRequest, form: NewServiceForm) -> HttpResponseBase:
+        return _secret_page(request, *services.add(actor_of(request), form.cleaned_data["name"]))

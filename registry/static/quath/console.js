@@ -40,3 +40,29 @@ for (const table of document.querySelectorAll(".table")) {
     if (table.scrollWidth > table.clientWidth) table.tabIndex = 0;
   }).observe(table);
 }
+
+for (const form of document.querySelectorAll("[data-selection]:has([name=select_across])")) {
+  const ticks = [...form.querySelectorAll(".action-select")];
+  const wholePage = form.querySelector("#action-toggle");
+  const all = form.elements.select_across;
+  const show = () => {
+    const count = ticks.filter((tick) => tick.checked).length;
+    wholePage.checked = count === ticks.length;
+    wholePage.indeterminate = count > 0 && count < ticks.length;
+    form.querySelector("[data-selected]").textContent = count && !all.checked ? `${count} selected` : "";
+  };
+  form.addEventListener("change", ({ target }) => {
+    if (target === wholePage || target === all) {
+      for (const tick of ticks) tick.checked = target.checked;
+    }
+    // Someone who unticks a row means to leave it out.
+    if (target.type === "checkbox" && !target.checked) all.checked = false;
+    show();
+  });
+  addEventListener("pageshow", show);
+}
+
+for (const form of document.querySelectorAll("form[data-continue]")) {
+  form.querySelector("[type=submit]").hidden = true;
+  form.submit();
+}

@@ -3,33 +3,6 @@
 
 const POLL_MILLISECONDS = 2000;
 
-for (const form of document.querySelectorAll("[data-selection]:has([name=all])")) {
-  const ticks = [...form.querySelectorAll("[name=device]")];
-  const wholePage = form.querySelector("[data-tick-page]");
-  const all = form.elements.all;
-  const show = () => {
-    const count = ticks.filter((tick) => tick.checked).length;
-    wholePage.checked = count === ticks.length;
-    wholePage.indeterminate = count > 0 && count < ticks.length;
-    form.querySelector("[data-selected]").textContent = count && !all.checked ? `${count} selected` : "";
-  };
-  form.addEventListener("change", ({ target }) => {
-    if (target === wholePage || target === all) {
-      for (const tick of ticks) tick.checked = target.checked;
-    }
-    // Someone who unticks a device means to leave it out.
-    if (target.type === "checkbox" && !target.checked) all.checked = false;
-    show();
-  });
-  wholePage.hidden = false;
-  addEventListener("pageshow", show);
-}
-
-for (const form of document.querySelectorAll("form[data-continue]")) {
-  form.querySelector("[type=submit]").hidden = true;
-  form.submit();
-}
-
 for (const link of document.querySelectorAll("a[data-file]")) {
   // A data URL would stay, key and all, in the browser's list of downloads.
   const text = atob(link.getAttribute("href").split(",")[1]);

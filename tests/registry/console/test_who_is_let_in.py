@@ -9,10 +9,11 @@ from typing import NamedTuple
 import pytest
 from django.db import transaction
 from django.test import Client
-from django.urls import URLResolver, get_resolver, reverse
+from django.urls import URLResolver, get_resolver
 
 from registry.api.application import API_PREFIXES
 from registry.bulk.lists import read_list
+from registry.console import released as released_urls
 from registry.console.fleet.actions import ACTIONS
 from registry.events.actors import administrator_actor
 from registry.models import Event, Token
@@ -26,6 +27,7 @@ from registry.operations import (
     policy,
     services,
 )
+from tests.support.addresses import RELEASED, address_of
 from tests.support.people import PASSWORD, add_authenticator
 
 OWNER, REGISTRAR, AUDITOR = "owner", "registrar", "auditor"
@@ -49,7 +51,29 @@ DEVICE_ACTIONS = (
     "suspend", "resume", "cycle", "revoke", "reprieve", "clear-clone", "move", "reenrol",
     "deregister",
 )  # fmt: skip
+
+
+def model_admin(model, thing, viewers, managers, actions, has_form=True):
+    name = f"admin:registry_{model}"
+    return {
+        f"{name}_changelist": Route(viewers, post=managers),
+        f"{name}_add": Route(managers),
+        f"{name}_detail": Route(viewers, thing),
+        f"{name}_change": Route(viewers, thing, post=managers if has_form else set()),
+    } | ({f"{name}_action": Route(managers, thing, actions=actions)} if actions else {})
+
+
 ROUTES = {
+    **model_admin("client", "device", EVERY_ROLE, DEVICE_STAFF, DEVICE_ACTIONS),
+    **model_admin("group", "group", EVERY_ROLE, OWNERS, ("remove",)),
+    **model_admin("permission", "code", EVERY_ROLE, OWNERS, ()),
+    **model_admin("service", "service", EVERY_ROLE, OWNERS, ("secret", "enable", "disable"), False),
+    **model_admin("channel", "channel", EVERY_ROLE, OWNERS, ("test", "remove"), False),
+    **model_admin("administrator", "person", OVERSEERS, OWNERS, ("disable", "enable", "reset")),
+    "admin:registry_channel_add_webhook": Route(OWNERS),
+    "admin:registry_administrator_cancel": Route(OWNERS, "invitation"),
+    "admin:registry_key_changelist": Route(EVERY_ROLE, post=OWNERS),
+    "admin:registry_token_changelist": Route(EVERY_ROLE, post=OWNERS),
     "admin:index": Route(EVERY_ROLE),
     "admin:app_list": Route(EVERY_ROLE, "app"),
     "admin:jsi18n": Route(EVERY_ROLE),
@@ -59,26 +83,23 @@ ROUTES = {
     "console:authenticator": Route(EVERY_ROLE),
     "console:remove_authenticator": Route(EVERY_ROLE),
     "console:recovery_codes": Route(EVERY_ROLE),
-    "console:people": Route(OVERSEERS),
+    "console:people": Route(OVERSEERS, post=OWNERS),
     "console:person": Route(OVERSEERS, "person"),
     "console:invite": Route(OWNERS),
     "console:cancel_invitation": Route(OWNERS, "invitation"),
-    "console:set_role": Route(OWNERS, "person"),
+    "console:set_role": Route(OVERSEERS, "person", post=OWNERS),
     "console:disable_person": Route(OWNERS, "person"),
     "console:enable_person": Route(OWNERS, "person"),
     "console:reset_person": Route(OWNERS, "person"),
     # Devices
-    "admin:registry_client_changelist": Route(EVERY_ROLE),
-    "admin:registry_client_add": Route(DEVICE_STAFF),
-    "admin:registry_client_change": Route(EVERY_ROLE, "device"),
-    "admin:registry_client_delete": Route(DEVICE_STAFF, "device"),
+    "console:delete_device": Route(DEVICE_STAFF, "device"),
     "console:register": Route(DEVICE_STAFF),
     "console:device": Route(EVERY_ROLE, "device"),
     "console:credential_progress": Route(EVERY_ROLE, "device zero"),
-    "console:edit_device": Route(DEVICE_STAFF, "device"),
+    "console:edit_device": Route(EVERY_ROLE, "device", post=DEVICE_STAFF),
     "console:revoke_token": Route(DEVICE_STAFF, "device token"),
     "console:device_action": Route(DEVICE_STAFF, "device", actions=DEVICE_ACTIONS),
-    "console:selection": Route(DEVICE_STAFF),
+    "console:selection": Route(DEVICE_STAFF, query="?action=suspend"),
     "console:selection_action": Route(DEVICE_STAFF, actions=DEVICE_ACTIONS, query="?all=1"),
     "console:grant_to_device": Route(OWNERS, "device"),
     "console:withdraw_from_device": Route(OWNERS, "device"),
@@ -90,21 +111,21 @@ ROUTES = {
     "console:batch_reissue": Route(DEVICE_STAFF, "batch"),
     "console:export_devices": Route(EVERY_ROLE),
     # Policy
-    "console:groups": Route(EVERY_ROLE),
+    "console:groups": Route(EVERY_ROLE, post=OWNERS),
     "console:group": Route(EVERY_ROLE, "group"),
     "console:add_group": Route(OWNERS),
-    "console:edit_policy": Route(OWNERS, "group"),
+    "console:edit_policy": Route(EVERY_ROLE, "group", post=OWNERS),
     "console:remove_group": Route(OWNERS, "group"),
-    "console:permissions": Route(EVERY_ROLE),
+    "console:permissions": Route(EVERY_ROLE, post=OWNERS),
     "console:permission": Route(EVERY_ROLE, "code"),
     "console:add_permission": Route(OWNERS),
-    "console:edit_permission": Route(OWNERS, "code"),
-    "console:services": Route(EVERY_ROLE),
+    "console:edit_permission": Route(EVERY_ROLE, "code", post=OWNERS),
+    "console:services": Route(EVERY_ROLE, post=OWNERS),
     "console:add_service": Route(OWNERS),
     "console:rotate_service_secret": Route(OWNERS, "service"),
     "console:enable_service": Route(OWNERS, "service"),
     "console:disable_service": Route(OWNERS, "service"),
-    "console:channels": Route(EVERY_ROLE),
+    "console:channels": Route(EVERY_ROLE, post=OWNERS),
     "console:add_email_channel": Route(OWNERS),
     "console:add_webhook_channel": Route(OWNERS),
     "console:test_channel": Route(OWNERS, "channel"),
@@ -128,7 +149,7 @@ AN_AUDITORS_EVENTS = {"audit.read", "audit.export", "audit.sign_off", "client.ex
 
 def discover(patterns=None, prefix="/", namespace=""):
     for entry in get_resolver().url_patterns if patterns is None else patterns:
-        address = prefix + str(entry.pattern).lstrip("^")
+        address = prefix + str(entry.pattern).lstrip("^").replace("\\", "")
         if isinstance(entry, URLResolver):
             inner = f"{namespace}{entry.namespace}:" if entry.namespace else namespace
             yield from discover(entry.url_patterns, address, inner)
@@ -166,9 +187,9 @@ def walk(client, things, methods=("GET", "POST")):
     for name, route in ROUTES.items():
         arguments = [getattr(things, attribute) for attribute in route.arguments.split()]
         for last in [[action] for action in route.actions] or [[]]:
-            url = reverse(name, args=arguments + last) + route.query
+            url = address_of(name, args=arguments + last) + route.query
             for method in methods:
-                roles = route.post if route.post and method == "POST" else route.get
+                roles = route.post if route.post is not None and method == "POST" else route.get
                 with transaction.atomic():
                     response = client.post(url, FORM) if method == "POST" else client.get(url)
                     written = Event.objects.filter(pk__gt=last_event)
@@ -181,8 +202,13 @@ def walk(client, things, methods=("GET", "POST")):
 
 
 def test_every_address_and_action_has_an_expectation():
-    found = list(discover())
-    assert set(found) == set(ROUTES) | PUBLIC
+    released = {f"console:{name}" for name in RELEASED}
+    # Those without a name are walked by way of the released addresses that they serve.
+    found = [name for name in discover() if not name.startswith("admin/")]
+    assert len(list(discover())) - len(found) == len(
+        [one for one in released_urls.urlpatterns if not one.name]
+    )
+    assert set(found) | released == set(ROUTES) | PUBLIC
     assert len(found) == len(set(found))
     assert set(ACTIONS) == set(DEVICE_ACTIONS)
 
@@ -192,7 +218,7 @@ def test_each_role_is_let_in_where_it_should_be(things, signed_in, role):
     wrong, all_written = [], set()
     for request, roles, response, written in walk(signed_in(role, unlocked=True), things):
         if role in roles:
-            is_in = not response.get("Location", "").startswith(reverse("admin:login"))
+            is_in = not response.get("Location", "").startswith(address_of("admin:login"))
             is_right = response.status_code in (200, 302, 405) and is_in
         else:
             is_right = response.status_code == 403 and not written
@@ -210,7 +236,7 @@ def test_each_role_is_let_in_where_it_should_be(things, signed_in, role):
     "who", ["stranger", "disabled", "reset", "has given no code", "has no authenticator"]
 )
 def test_nobody_else_is_let_in_anywhere(things, signed_in, operator, settings, who):
-    client, sent_to = signed_in(OWNER, unlocked=True), reverse("admin:login")
+    client, sent_to = signed_in(OWNER, unlocked=True), address_of("admin:login")
     owner = client.administrator
     if who == "stranger":
         client = Client()
@@ -221,9 +247,9 @@ def test_nobody_else_is_let_in_anywhere(things, signed_in, operator, settings, w
     elif who == "has given no code":
         add_authenticator(owner)
         answer = client.post(sent_to, {"username": owner.name, "password": PASSWORD})
-        assert answer.url == reverse("console:second_factor")
+        assert answer.url == address_of("console:second_factor")
     else:
-        settings.QUATH_BIND, sent_to = "0.0.0.0:8000", reverse("console:authenticator")
+        settings.QUATH_BIND, sent_to = "0.0.0.0:8000", address_of("console:authenticator")
     let_in = [
         request
         for request, _, response, written in walk(client, things)
@@ -238,4 +264,4 @@ def test_no_form_is_accepted_from_another_site(things, signed_in):
     for request, _, response, _ in walk(client, things, ["POST"]):
         assert "That form was not accepted" in response.text, request
     for name in PUBLIC - {""}:
-        assert client.post(reverse(name)).status_code == 403
+        assert client.post(address_of(name)).status_code == 403

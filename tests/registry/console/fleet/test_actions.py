@@ -1,29 +1,32 @@
 import base64
 import io
 import zipfile
+from dataclasses import replace
 from uuid import uuid4
 
 import pytest
 from django.db import OperationalError
-from django.urls import reverse
 
 from protocol.credentials import Credential
 from protocol.permissions import permissions_for
 from protocol.refusals import Refused
-from registry.console.fleet import handover, selections
+from registry.console.admins import actions
 from registry.console.fleet.actions import ACTIONS
 from registry.models import Client, Event, Group, Token
 from registry.operations import devices, enrolment, permissions
+from tests.support.addresses import address_of
 from tests.support.messages import RawDevice, stored_state
-from tests.support.pages import Page, submit
+from tests.support.pages import Page, choose, submit
+
+LIST = "/admin/registry/client/"
 
 
 def one(device, name):
-    return reverse("console:device_action", args=[device.id, name])
+    return address_of("console:device_action", args=[device.id, name])
 
 
 def many(name, query="all=1"):
-    return f"{reverse('console:selection_action', args=[name])}?{query}"
+    return f"{address_of('console:selection_action', args=[name])}?{query}"
 
 
 def credentials_on(page):
@@ -37,17 +40,20 @@ def names_of(**filters):
     return sorted(Client.objects.filter(**filters).values_list("name", flat=True))
 
 
-@pytest.fixture(params=["one", "ticked", "matching"])
+@pytest.fixture(params=["one", "ticked", "matching", "released"])
 def act(request, registrar):
-    """Runs an action on a device by each of the three routes, and checks its audit event."""
+    """Runs an action on a device by each of the routes, and checks its audit event."""
 
     def act(device, name, **fields):
-        url = {
-            "one": one(device, name),
-            "ticked": many(name, f"device={device.id}"),
-            "matching": many(name, f"all=1&q={device.id}"),
-        }[request.param]
-        submit(registrar, url, reason=f"Why {name}", **fields)
+        fields["reason"] = f"Why {name}"
+        if request.param == "one":
+            submit(registrar, one(device, name), **fields)
+        elif request.param == "ticked":
+            choose(registrar, LIST, name, [device.id], **fields)
+        elif request.param == "matching":
+            choose(registrar, f"{LIST}?q={device.id}", name, **fields)
+        else:
+            submit(registrar, many(name, f"device={device.id}"), **fields)
         event = Event.objects.get(reason=f"Why {name}")
         assert (event.actor_name, event.subject_id) == (
             registrar.administrator.name,
@@ -111,14 +117,16 @@ def test_one_token_is_revoked_and_only_through_its_own_device(registrar, online,
     first, second = device.token(), device.token()
     token_id = Token.objects.earliest("id").id
     for owner, active in ((other, True), (device, False)):
-        submit(registrar, reverse("console:revoke_token", args=[owner.id, token_id]), reason="Seen")
+        submit(
+            registrar, address_of("console:revoke_token", args=[owner.id, token_id]), reason="Seen"
+        )
         assert introspect(first)["active"] is active
     assert introspect(second)["active"]
 
 
 def test_editing(registrar, online):
     device, _ = online(serial="A"), online("Other", serial="B")
-    url = reverse("console:edit_device", args=[device.id])
+    url = address_of("console:edit_device", args=[device.id])
     fields = {"name": "Renamed", "group": "default", "location": "Ward 2", "reason": "Moved"}
     assert "already has the serial" in Page(submit(registrar, url, **fields, serial="B")).text
     submit(registrar, url, **fields, serial="C")
@@ -129,7 +137,7 @@ def test_an_owner_grants_a_code_to_one_device(signed_in, registrar, operator, on
     device, owner = online(), signed_in("owner")
     permissions.define(operator, "vitals", ["vitals.write"])
     grant, withdraw = (
-        reverse(f"console:{name}_device", args=[device.id])
+        address_of(f"console:{name}_device", args=[device.id])
         for name in ("grant_to", "withdraw_from")
     )
     assert registrar.post(grant, {"code": "vitals", "reason": "Trial"}).status_code == 403
@@ -141,7 +149,7 @@ def test_an_owner_grants_a_code_to_one_device(signed_in, registrar, operator, on
 
 
 def test_a_long_selection_goes_in_steps_and_takes_in_no_newcomer(registrar, register, monkeypatch):
-    monkeypatch.setattr(selections, "STEP_SECONDS", 0)
+    monkeypatch.setattr(actions, "STEP_SECONDS", 0)
     for name in ("Pump 1", "Pump 2", "Pump 3", "Monitor"):
         register(name)
     url = many("suspend", "all=1&q=pump")
@@ -202,7 +210,7 @@ def test_reenrolling_several_hands_over_once(registrar, online, operator, api, m
 
     back = [RawDevice(api, credential).cycle().id for credential in credentials_on(page)]
     assert back == [fleet[0].id, fleet[1].id]
-    monkeypatch.setattr(handover, "MAX_DEVICES", 2)
+    monkeypatch.setitem(ACTIONS, "reenrol", replace(ACTIONS["reenrol"], at_once=2))
     assert "At most 2" in Page(registrar.get(many("reenrol"), follow=True)).text
 
 
@@ -225,7 +233,7 @@ def test_a_fault_halfway_loses_no_credential(registrar, online, api, monkeypatch
 def test_deregistering_takes_in_no_device_that_comes_to_match(
     registrar, register, monkeypatch, joins
 ):
-    monkeypatch.setattr(selections, "STEP_SECONDS", 0)
+    monkeypatch.setattr(actions, "STEP_SECONDS", 0)
     for name in ("Sold 1", "Sold 2", "Sold 3"):
         register(name)
     last = Client.objects.filter(id=Client.objects.order_by("id").last().id)
@@ -244,10 +252,10 @@ def test_wrong_addresses(registrar, online):
     device = online()
     for url, status in [
         (one(device, "explode"), 404),
-        (reverse("console:device", args=[uuid4()]), 404),
+        (address_of("console:device", args=[uuid4()]), 404),
         (many("suspend", "device=x"), 400),
-        (f"{reverse('console:selection')}?action=../x", 404),
+        (f"{address_of('console:selection')}?action=../x", 404),
     ]:
         assert registrar.get(url).status_code == status
-    huge = reverse("console:revoke_token", args=[device.id, 10**30])
+    huge = address_of("console:revoke_token", args=[device.id, 10**30])
     assert "nothing live" in Page(submit(registrar, huge, reason="Why")).text

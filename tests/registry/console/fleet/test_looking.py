@@ -6,34 +6,34 @@ import pytest
 import time_machine
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
-from django.urls import reverse
 from django.utils import timezone
 
 from protocol.permissions import permissions_for
 from protocol.refusals import Reason, Refused
 from protocol.suites import SUITES
 from registry.audit import sealer
-from registry.console.fleet import listing
 from registry.console.fleet.actions import ACTIONS
+from registry.console.fleet.admin import DeviceAdmin
 from registry.console.fleet.advice import REFUSALS
-from registry.console.fleet.conditions import CONDITIONS
 from registry.events.tallies import tallies
+from registry.inventory.conditions import CONDITIONS
 from registry.lifecycle import heartbeats
 from registry.models import Client, Group
 from registry.models.notices import Channel
 from registry.models.restores import Hold
 from registry.operations import channels, devices, permissions
+from tests.support.addresses import address_of
 from tests.support.pages import Page, submit
 
 HOME, LIST = "/admin/", "/admin/registry/client/"
 
 
 def listed(client, **query):
-    return [row.device.name for row in client.get(LIST, query).context["rows"]]
+    return [row.name for row in client.get(LIST, query, follow=True).context["cl"].result_list]
 
 
 def page_of(client, device):
-    return Page(client.get(reverse("console:device", args=[device.id])))
+    return Page(client.get(address_of("console:device", args=[device.id])))
 
 
 def ask_for(device, code):
@@ -57,6 +57,11 @@ def fleet(online, register, operator, settings):
     ask_for(online("refused"), "vitals")
     Client.objects.filter(id=online("clone").id).update(clone_suspected_at=timezone.now())
     Hold.objects.create(client=online("restored").row, restored_at=timezone.now(), mark=0)
+    Client.objects.filter(id=online("looping").id).update(looping_at=timezone.now())
+    Client.objects.filter(id=online("rolled-back").id).update(previous_key_used_at=timezone.now())
+    stuck = online("stuck", days_ago=100)
+    with pytest.raises(Refused, match="CYCLE_REQUIRED"):
+        stuck.token()
     online("stranded", suite="ml-dsa-87")
     settings.QUATH_SUITES = (SUITES["ml-dsa-44"], SUITES["ml-dsa-65"])
     tallies.flush()
@@ -64,25 +69,27 @@ def fleet(online, register, operator, settings):
 
 def test_the_dashboard_the_list_and_the_device_page_agree(fleet, registrar):
     response = registrar.get(HOME)
-    active = ["active", "clone", "due", "ordered", "refused", "restored", "silent", "stranded"]
+    active = ["active", "clone", "due", "looping", "ordered", "refused", "restored"]
+    active += ["rolled-back", "silent", "stranded"]
     for key, condition in CONDITIONS.items():
-        expected = {"active": active, "expired": ["expired", "lapsing"]}.get(key, [key])
+        expected = {"active": active, "expired": ["expired", "lapsing", "stuck"]}.get(key, [key])
         assert listed(registrar, show=key) == expected
         assert response.context["counts"][key] == len(expected)
         words = "Nothing here stops" if key in ("active", "due") else f"{condition.label}. "
         assert words in page_of(registrar, Client.objects.get(name=key)).text
     attention = [condition for condition, *_ in response.context["attention"]]
     assert [one.key for one in attention] == [
-        "clone", "restored", "stranded", "lapsed", "refused", "lapsing", "silent", "unclaimed",
+        "clone", "restored", "stranded", "stuck", "rolled-back", "lapsed", "looping",
+        "refused", "lapsing", "silent", "unclaimed",
     ]  # fmt: skip
-    assert {one.url for one in attention} <= set(Page(response).links)
+    assert {f"{LIST}?show={one.key}" for one in attention} <= set(Page(response).links)
     assert {share.label: share.amount for share in response.context["suites"]} == {
-        "ml-dsa-44": 12, "ml-dsa-65": 0, "ml-dsa-87": 1,
+        "ml-dsa-44": 15, "ml-dsa-65": 0, "ml-dsa-87": 1,
     }  # fmt: skip
     [keys] = response.context["expiring"].series
-    assert (keys.total, keys.values[1]) == (8, 1)
+    assert (keys.total, keys.values[1]) == (10, 1)
     assert response.context["stamps"].series[0].total == 1
-    assert [series.total for series in response.context["refusals"].series] == [1, 0]
+    assert [series.total for series in response.context["refusals"].series] == [1, 1]
 
 
 def test_more_devices_cost_no_more_queries(registrar, online):
@@ -104,7 +111,7 @@ def test_more_devices_cost_no_more_queries(registrar, online):
 def test_an_empty_installation_shows_the_first_steps(registrar):
     page = Page(registrar.get(HOME))
     assert "Three steps" in page.text
-    assert reverse("console:register") in page.links
+    assert address_of("admin:registry_client_add") in page.links
 
 
 def test_search(registrar, online):
@@ -121,13 +128,13 @@ def test_search(registrar, online):
 
 
 def test_sorting_and_paging(registrar, online, register, monkeypatch):
-    monkeypatch.setattr(listing, "PAGE_SIZE", 2)
+    monkeypatch.setattr(DeviceAdmin, "list_per_page", 2)
     online("A", days_ago=1), online("B", days_ago=30), register("C")
     Client.objects.update(location="Ward 3")
     assert (listed(registrar), listed(registrar, page=2)) == (["A", "B"], ["C"])
     for number in (2, 9):
-        found = registrar.get(LIST, {"q": "ward", "page": number}).context
-        assert (found["page"].paginator.count, found["rows"][0].device.name) == (3, "C")
+        found = registrar.get(LIST, {"q": "ward", "p": number}).context["cl"]
+        assert (found.result_count, found.result_list[0].name) == (3, "C")
     assert listed(registrar, order="contact") == ["C", "B"]
     assert listed(registrar, order="-contact") == ["A", "B"]
     assert listed(registrar, order="expiry")[0] == "B"
@@ -160,13 +167,40 @@ def test_advice_ends_once_it_has_been_followed(registrar, online, operator):
     assert "has not tried since" in text
 
 
-def test_stamps_do_not_push_changes_off_the_timeline(registrar, online, operator):
+def test_a_device_that_does_not_obey_is_not_said_to_mend_itself(registrar, online, operator):
+    device = online()
+    devices.order_cycle(operator, device.id, "")
+    with pytest.raises(Refused, match="CYCLE_REQUIRED"):
+        device.token()
+    text = page_of(registrar, device).text
+    assert "make its key folder writable" in text
+    assert "by itself" not in text
+    device.cycle()
+    assert "Nothing here stops" in page_of(registrar, device).text
+
+
+def test_a_registrar_reads_no_audit_event_on_any_page(registrar, online, operator):
+    device = online()
+    devices.suspend(operator, device.id, "A private reason")
+    seen, waiting = set(), {HOME}
+    while waiting:
+        seen.add(url := waiting.pop())
+        response = registrar.get(url)
+        assert response.status_code == 200, url
+        if "text/html" in response["Content-Type"]:
+            page = Page(response)
+            assert "A private reason" not in page.text and "Timeline" not in page.text, url
+            waiting |= {link for link in page.links if link.startswith("/")} - seen
+    assert address_of("console:device", args=[device.id]) in seen
+
+
+def test_stamps_do_not_push_changes_off_the_timeline(signed_in, online, operator):
     device = online()
     devices.suspend(operator, device.id, "Failed its flow test")
     devices.resume(operator, device.id, "Repaired")
     for _ in range(20):
         device.token()
-    text = page_of(registrar, device).text
+    text = page_of(signed_in("auditor"), device).text
     assert "Failed its flow test" in text
     assert "The newest 10 of 20" in text
     assert device.key.public_key.fingerprint.hex() in text
@@ -179,8 +213,8 @@ def test_no_page_offers_a_link_that_the_role_cannot_open(signed_in, online, role
     pages = [Page(client.get(HOME)), Page(client.get(LIST)), page_of(client, device)]
     links = {link for page in pages for link in page.links if link.startswith("/")}
     assert {link for link in links if client.get(link).status_code != 200} == set()
-    assert (reverse("console:people") in links) is (role != "registrar")
-    assert (reverse("console:register") in links) is (role != "auditor")
+    assert (address_of("admin:registry_administrator_changelist") in links) is (role != "registrar")
+    assert (address_of("admin:registry_client_add") in links) is (role != "auditor")
 
 
 @pytest.mark.parametrize("job", [heartbeats.SWEEPS, heartbeats.SEALING])
@@ -213,15 +247,15 @@ def test_what_people_type_stays_text(signed_in, operator):
     owner = signed_in("owner", unlocked=True)
     Group.objects.create(name=text)
     fields = dict.fromkeys(("name", "serial", "model", "location", "group"), text)
-    responses = [submit(owner, reverse("console:register"), **fields, suite="ml-dsa-44")]
+    responses = [submit(owner, address_of("console:register"), **fields, suite="ml-dsa-44")]
     device = Client.objects.get()
     permissions.set_grant(operator, permissions.define(operator, "<hostile>", ["a"]), device, True)
-    urls = [LIST, f"{reverse('console:audit')}?device={device.id}"]
+    urls = [LIST, f"{address_of('console:audit')}?device={device.id}"]
     for name in ("device", "edit_device", "grant_to_device", "audit_timeline"):
-        urls.append(reverse(f"console:{name}", args=[device.id]))
+        urls.append(address_of(f"console:{name}", args=[device.id]))
     for name in ACTIONS:
-        urls.append(reverse("console:device_action", args=[device.id, name]))
-        urls.append(f"{reverse('console:selection_action', args=[name])}?all=1")
+        urls.append(address_of("console:device_action", args=[device.id, name]))
+        urls.append(f"{address_of('console:selection_action', args=[name])}?all=1")
     responses += [owner.get(url) for url in urls] + [owner.get(LIST, {"q": text})]
     responses.append(submit(owner, urls[6], reason=text))
     responses.append(submit(owner, urls[-3], reason=text))

@@ -5,13 +5,13 @@ import re
 import pytest
 import zxingcpp
 from django.contrib.sessions.models import Session
-from django.urls import reverse
 from PIL import Image
 
 from protocol.credentials import Credential
 from registry.models import Client, Event
 from registry.operations import devices
 from tests.rules.secrets_search import found_in
+from tests.support.addresses import address_of
 from tests.support.messages import RawDevice
 from tests.support.pages import Page, submit
 
@@ -112,14 +112,14 @@ def test_the_page_follows_its_own_credential(registrar, api, operator):
     devices.resume(operator, credential.client_id, "")
     RawDevice(api, credential).cycle()
     assert news() == ("success", True)
-    reenrol = reverse("console:device_action", args=[credential.client_id, "reenrol"])
+    reenrol = address_of("console:device_action", args=[credential.client_id, "reenrol"])
     RawDevice(api, credential_in(submit(registrar, reenrol, reason="Reset"))).cycle()
     assert news() == ("warning", True)
 
 
 def test_reloading_a_reenrolment_leaves_its_credential_working(registrar, online, api, introspect):
     device = online()
-    token, url = device.token(), reverse("console:device_action", args=[device.id, "reenrol"])
+    token, url = device.token(), address_of("console:device_action", args=[device.id, "reenrol"])
     fields = Page(registrar.get(url)).hidden | {"reason": "Board replaced", "suite": "ml-dsa-65"}
     credential = credential_in(registrar.post(url, fields))
 

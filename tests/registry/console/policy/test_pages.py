@@ -2,20 +2,20 @@ import html
 import re
 
 import pytest
-from django.urls import reverse
 
-from registry.console.policy.urls import urlpatterns
 from registry.models import Client, Event, Group, Permission, ServerKey, Service
 from registry.models.notices import Channel
 from registry.operations import channels, permissions, policy, services
+from tests.support.addresses import RELEASED, address_of
 from tests.support.peers import SECRET_PATH, webhook_receiver
 
 MARKUP = "<img src=x>"
-READABLE = {"groups", "group", "permissions", "permission", "services", "channels", "server_keys"}
+READABLE = {"groups", "group", "permissions", "permission", "services", "channels"}
+READABLE |= {"edit_policy", "edit_permission"}
 
 
 def url(name, *arguments):
-    return reverse(f"console:{name}", args=arguments)
+    return address_of(f"console:{name}", args=arguments)
 
 
 def hidden_fields(response):
@@ -43,16 +43,17 @@ def test_all_may_read_only_an_owner_may_change_and_names_stay_text(
         "notices": channels.add_email(operator, MARKUP, "biomed@example.org").id,
     }
     events = Event.objects.count()
-    for pattern in urlpatterns:
-        area = str(pattern.pattern).partition("/")[0]
-        address = url(pattern.name, *[ids[area]] if pattern.pattern.converters else [])
-        allowed = role == "owner" or pattern.name in READABLE
-        responses = [client.post(address)]
-        if pattern.name != "test_channel":
-            responses.append(client.get(address))
-        for response in responses:
-            assert response.status_code in ((200, 302) if allowed else (403,)), address
-            assert MARKUP not in response.text
+    for name, rule in RELEASED.items():
+        area = rule.partition("/")[0]
+        if area not in ids:
+            continue
+        address = url(name, ids[area])
+        readable = role == "owner" or name in READABLE
+        response = client.get(address)
+        assert response.status_code == (200 if readable else 403), address
+        assert MARKUP not in response.text
+        if role != "owner" and name not in ("group", "permission"):
+            assert client.post(address).status_code == 403, address
     assert Event.objects.count() == events
 
 
@@ -132,7 +133,9 @@ def test_a_webhook_s_url_and_secret_are_not_shown_again(owner):
 
 
 def test_rotating_the_server_keys(owner):
-    owner.post(url("rotate_server_keys"), {"reason": "Yearly"})
+    form = hidden_fields(owner.get(url("rotate_server_keys"))) | {"reason": "Yearly"}
+    owner.post(url("rotate_server_keys"), form)
+    assert "has just rotated" in owner.post(url("rotate_server_keys"), form).text
     listed = owner.get(url("server_keys")).text
     assert [key.key.fingerprint in listed for key in ServerKey.objects.all()] == [True] * 6
     assert Event.objects.get(action="server.rotate_key").reason == "Yearly"

@@ -1,0 +1,206 @@
+"""A ModelAdmin that asks the role what is allowed, and leaves every write to an operation."""
+
+from typing import Any
+
+from django import forms
+from django.contrib import admin, messages
+from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
+from django.http import Http404, HttpRequest, HttpResponseBase
+from django.shortcuts import redirect
+from django.urls import URLPattern, path, reverse
+from django.utils import timezone
+from django.views.decorators.debug import sensitive_post_parameters
+
+from registry.console.access import administrator_of, console_view, page, require
+from registry.console.admins.actions import Action
+from registry.console.admins.lists import PagedList, ticked
+from registry.console.forms import attempt
+from registry.console.signing import SigningForm
+from registry.roles import Capability
+
+
+class SignedModelForm(SigningForm, forms.ModelForm):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(self.request, *args, **kwargs)
+
+
+class ConsoleAdmin(admin.ModelAdmin):
+    """Read-only, until a subclass gives it one of these:
+
+    - `add_form` and `save_new`
+    - `form`, an `EditForm`, and `save_change`
+    - `actions` for the list and for one object, or `object_actions` for one alone
+
+    A form has its page's words in `title`, `explanation` and `submit`.
+    """
+
+    viewed_with = Capability.VIEW_FLEET
+    managed_with = Capability.MANAGE_POLICY
+    title: str
+    lead, when_empty = "", "There are none yet."
+    add_form: Any = None
+    #: Fields of `add_form` that a link may fill in.
+    prefilled: tuple[str, ...] = ()
+    actions: Any = ()
+    object_actions: tuple[Action, ...] = ()
+    list_per_page = 50
+    preserve_filters = False
+    empty_value_display = ""
+
+    def has_view_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return administrator_of(request).can(self.viewed_with)
+
+    def has_manage_permission(self, request: HttpRequest) -> bool:
+        return administrator_of(request).can(self.managed_with)
+
+    def has_add_permission(self, request: HttpRequest) -> bool:
+        return bool(self.add_form) and self.has_manage_permission(request)
+
+    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return self.form is not forms.ModelForm and self.has_manage_permission(request)
+
+    def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return False
+
+    def get_urls(self) -> list[URLPattern]:
+        """Django's, less delete and history: removing is an action, and the trail is history."""
+        routes = [self.route("", self.changelist_view, "changelist")]
+        if self.add_form:
+            routes.append(self.route("add/", self.add_view, "add", self.managed_with))
+        if self.list_display_links is not None:
+            routes += [
+                self.route("<object_id>/", self.detail_view, "detail"),
+                self.route("<object_id>/change/", self.change_view, "change"),
+            ]
+        if self.actions or self.object_actions:
+            routes.append(self.route("<object_id>/<slug:name>/", self.action_view, "action"))
+        return routes
+
+    def route(self, rule: str, view: Any, name: str, needs: Capability | None = None) -> URLPattern:
+        guarded = console_view(needs or self.viewed_with)(sensitive_post_parameters()(view))
+        return path(rule, guarded, name=f"registry_{self.opts.model_name}_{name}")
+
+    def url(self, obj: Any = None) -> str:
+        """Of an object's page, or of the list."""
+        name = f"admin:registry_{self.opts.model_name}"
+        return reverse(f"{name}_detail", args=[obj.pk]) if obj else reverse(f"{name}_changelist")
+
+    def render(
+        self, request: HttpRequest, name: str, title: str, obj: Any = None, **context: Any
+    ) -> HttpResponseBase:
+        templates = [f"admin/registry/{self.opts.model_name}/{name}.html", f"admin/{name}.html"]
+        context = {"model_admin": self, "original": obj, "cancel": self.url(obj), **context}
+        return page(request, templates, title, **context)
+
+    def done(self, request: HttpRequest, message: str, obj: Any = None) -> HttpResponseBase:
+        messages.success(request, message)
+        return redirect(self.url(obj))
+
+    # The list
+
+    def get_changelist(self, request: HttpRequest, **kwargs: Any) -> Any:
+        return PagedList
+
+    def lookup_allowed(self, lookup: str, value: str, request: Any = None) -> bool:
+        """Django allows any column, with which a list would spell out a password's hash."""
+        return any(lookup == getattr(one, "parameter_name", None) for one in self.list_filter)
+
+    def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> Any:
+        if request.method == "POST":
+            require(request, self.managed_with)
+        add = getattr(self.add_form, "submit", "")
+        context = {"title": self.title, "model_admin": self, "add": add, **(extra_context or {})}
+        return super().changelist_view(request, context)
+
+    def get_rows(self, request: HttpRequest, keys: Any) -> list[Any]:
+        rows = self.get_queryset(request).in_bulk(keys)
+        return [rows[key] for key in keys if key in rows]
+
+    def response_action(self, request: Any, queryset: Any, *_: Any) -> Any:
+        request.POST, name = request.POST.copy(), ACTION_CHECKBOX_NAME
+        request.POST.setlist(name, ticked(self.model, request.POST.getlist(name)))
+        return super().response_action(request, queryset)
+
+    def existing_at(self, queryset: Any, moment: Any) -> Any:
+        """So that an action which takes minutes takes in nothing that is added meanwhile."""
+        return queryset
+
+    # One object
+
+    def get_object(self, request: HttpRequest, object_id: Any, from_field: Any = None) -> Any:
+        if obj := super().get_object(request, object_id):
+            return obj
+        raise Http404
+
+    def detail_view(self, request: HttpRequest, object_id: str) -> HttpResponseBase:
+        obj = self.get_object(request, object_id)
+        context = {"now": timezone.now(), **self.details(request, obj)}
+        return self.render(request, "detail", str(obj), obj, **context)
+
+    def details(self, request: HttpRequest, obj: Any) -> dict[str, Any]:
+        return {}
+
+    def action_view(self, request: HttpRequest, object_id: str, name: str) -> Any:
+        for action in (*self.object_actions, *self.actions):
+            if action.name == name:
+                require(request, action.needs or self.managed_with)
+                return action.on_one(self, request, self.get_object(request, object_id))
+        raise Http404
+
+    def get_action_initial(self, request: HttpRequest, obj: Any) -> dict[str, Any]:
+        return {}
+
+    # Adding and changing
+
+    def save_new(self, request: HttpRequest, form: Any) -> HttpResponseBase:
+        """Call the operation. Its refusal goes on the form."""
+        raise NotImplementedError
+
+    def save_change(self, request: HttpRequest, form: Any) -> HttpResponseBase | None:
+        """Call the operation with `form.seen`. None shows the form again."""
+        raise NotImplementedError
+
+    def get_add_form(self, request: HttpRequest) -> Any:
+        return self.add_form
+
+    def get_form(
+        self, request: HttpRequest, obj: Any = None, change: bool = False, **kwargs: Any
+    ) -> Any:
+        form = self.form if obj else self.get_add_form(request)
+        # Django passes a form no request, which one that signs needs.
+        return type(form.__name__, (form,), {"request": request})
+
+    def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
+        return {name: request.GET[name] for name in self.prefilled if name in request.GET}
+
+    def changeform_view(
+        self, request: HttpRequest, object_id: Any = None, form_url: str = "", *_: Any
+    ) -> Any:
+        if object_id and request.method != "POST" and not self.has_change_permission(request):
+            return self.detail_view(request, object_id)
+        # Without Django's transaction, which would hold SQLite's lock while a password is hashed.
+        return self._changeform_view(request, object_id, form_url, None)  # type: ignore[attr-defined]
+
+    def render_change_form(self, request: HttpRequest, context: Any, *_: Any, **__: Any) -> Any:
+        return self._form_page(request, context["adminform"].form)
+
+    def _form_page(self, request: HttpRequest, form: Any) -> HttpResponseBase:
+        obj = form.original if form.instance.pk and hasattr(form, "original") else None
+        return self.render(
+            request, "change_form", form.title.format(obj), obj, form=form, words=form
+        )
+
+    def save_model(self, request: Any, obj: Any, form: Any, change: bool) -> None:
+        save = self.save_change if change else self.save_new
+        request.saved = attempt(form, lambda: save(request, form)) or self._form_page(request, form)
+
+    def response_add(self, request: Any, obj: Any, post_url_continue: Any = None) -> Any:
+        return request.saved
+
+    def response_change(self, request: Any, obj: Any) -> Any:
+        return request.saved
+
+    def _leave_to_the_operation(self, *_: Any, **__: Any) -> Any:
+        """It has written the relations, and its audit event is the only record."""
+
+    save_related = log_addition = log_change = _leave_to_the_operation

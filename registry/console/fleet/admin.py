@@ -1,0 +1,122 @@
+"""Devices in the admin."""
+
+from datetime import datetime
+from typing import Any
+
+from django.contrib import admin, messages
+from django.db.models import F, QuerySet
+from django.http import HttpRequest, HttpResponseBase
+from django.shortcuts import redirect
+from django.template.loader import render_to_string
+from django.urls import reverse
+from django.utils import timezone
+
+from registry.console.access import actor_of
+from registry.console.admins.base import ConsoleAdmin
+from registry.console.admins.lists import column, two_lines
+from registry.console.fleet import device, filters
+from registry.console.fleet.actions import ACTIONS, FOR_ONE
+from registry.console.fleet.credentials import credential_page
+from registry.console.fleet.forms import DeviceEditForm, RegisterForm, ticketed
+from registry.formats.times import ago
+from registry.inventory import conditions, search
+from registry.models import Client, phases
+from registry.operations import devices, enrolment
+from registry.roles import Capability
+
+_COLUMNS = {
+    "name": column(
+        "Device", lambda d: two_lines(d.name, " · ".join(filter(None, [d.model, d.serial]))), "name"
+    ),
+    "state": column(
+        "State", lambda d: render_to_string("console/fleet/badges.html", {"standing": d.standing})
+    ),
+    "place": column("Location and group", lambda d: two_lines(d.location, d.group)),
+    "suite": column("Suite", Client.get_suite_display),
+    # Never having been in contact is the longest silence of all.
+    "contact": column(
+        "Last contact", lambda d: ago(d.last_contact_at), F("last_contact_at").asc(nulls_first=True)
+    ),
+    "expiry": column(
+        "Key expires",
+        lambda d: "" if d.state == "deregistered" else ago(d.standing.expires_at),
+        phases.expiry(),
+    ),
+}
+
+
+@admin.register(Client)
+class DeviceAdmin(ConsoleAdmin):
+    title, when_empty = "Devices", "No device has been registered yet."
+    managed_with = Capability.MANAGE_DEVICES
+    list_display = tuple(_COLUMNS.values())
+    list_filter = filters.FILTERS
+    search_help_text = "Name, serial, place, ID or fingerprint"
+    ordering = ("name", "id")
+    add_form, form = RegisterForm, DeviceEditForm
+    prefilled = ("model", "location", "group", "suite")
+    actions, object_actions = tuple(ACTIONS.values()), FOR_ONE
+
+    def url(self, obj: Any = None) -> str:
+        """A device keeps the address that notices give."""
+        return reverse("console:device", args=[obj.pk]) if obj else super().url()
+
+    def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> Any:
+        if request.GET.keys() & {"order", "page"}:
+            return redirect(f"{self.url()}?{self._from_released_query(request)}")
+        condition = conditions.CONDITIONS.get(request.GET.get("show", ""))
+        remedies = [ACTIONS[name] for name in condition.remedies] if condition else []
+        return super().changelist_view(request, {"condition": condition, "remedies": remedies})
+
+    def _from_released_query(self, request: HttpRequest) -> str:
+        query = request.GET.copy()
+        query["p"] = query.pop("page", ["1"])[-1]
+        minus, name = query.pop("order", [""])[-1].rpartition("-")[1:]
+        if name in _COLUMNS:
+            query["o"] = f"{minus}{list(_COLUMNS).index(name) + bool(self.get_actions(request))}"
+        return query.urlencode()
+
+    def get_search_results(self, request: HttpRequest, queryset: QuerySet, term: str) -> Any:
+        return queryset.filter(search.matching(term)), False
+
+    def get_paginator(self, request: HttpRequest, keys: Any, per_page: int, *_: Any) -> Any:
+        must_scan = request.GET.get("q") or request.GET.get("show", "") not in ("", "active")
+        return (filters.OneScanPaginator if must_scan else self.paginator)(keys, per_page)
+
+    def get_rows(self, request: HttpRequest, keys: Any) -> list[Any]:
+        standings: list[Any] = conditions.standings(keys, timezone.now())
+        for standing in standings:
+            standing.device.standing = standing
+        return [standing.device for standing in standings]
+
+    def existing_at(self, queryset: QuerySet, moment: datetime) -> QuerySet:
+        return queryset.filter(registered_at__lte=moment)
+
+    def details(self, request: HttpRequest, obj: Client) -> dict[str, Any]:
+        return device.details(request, obj.id)
+
+    def get_action_initial(self, request: HttpRequest, obj: Client) -> dict[str, Any]:
+        return {"group": obj.group.name, "count": obj.reenrolments, "code": request.GET.get("code")}
+
+    def add_view(self, request: HttpRequest, *arguments: Any, **options: Any) -> Any:
+        earlier = Client.objects.filter(id__in=[ticketed(request.POST)]).first()
+        if earlier is None:
+            return super().add_view(request, *arguments, **options)
+        messages.warning(
+            request,
+            f"That form has already registered {earlier.name}, so nothing was added. "
+            "A credential is shown only once: if you did not save it, re-enrol the device.",
+        )
+        return redirect(self.url(earlier))
+
+    def save_new(self, request: HttpRequest, form: RegisterForm) -> HttpResponseBase:
+        suite, client_id = form.cleaned_data["suite"], form.cleaned_data["ticket"]
+        made = enrolment.register(
+            actor_of(request), form.signer, form.description, suite, client_id
+        )
+        return credential_page(request, made)
+
+    def save_change(self, request: HttpRequest, form: DeviceEditForm) -> HttpResponseBase:
+        obj, reason = form.instance, form.cleaned_data["reason"]
+        changed = devices.edit(actor_of(request), obj.id, form.description, reason, form.seen)
+        return self.done(request, f"{obj}: {'saved' if changed else 'nothing changed'}.", obj)

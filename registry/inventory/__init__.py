@@ -1,0 +1,1 @@
+"""Finding, classifying and counting devices, for every way in. It only reads."""
