@@ -12,8 +12,8 @@ from django.core.handlers.wsgi import WSGIHandler
 from django.db import Error, connection
 
 from registry.api import application as api
+from registry.api.gate import GATE_PREFIX
 from registry.api.replies import UNAVAILABLE, Reply
-from registry.api.tokens import GATE_PREFIX
 from registry.database.lanes import finish
 from registry.events.origins import is_trusted_proxy, origin_of
 from registry.monitoring.requests import REQUEST_ID_HEADER, observe

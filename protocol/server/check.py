@@ -8,10 +8,10 @@ from uuid import UUID
 from protocol.errors import Malformed
 from protocol.machine import Machine
 from protocol.permissions import code_in
-from protocol.server.records import Scopes
+from protocol.server.records import Scopes, TokenFacts
 from protocol.server.scopes import scopes_of
 from protocol.server.standing import RULES
-from protocol.server.store import FindToken, TokenStore, Work
+from protocol.server.store import FindToken, RevokeToken, TokenStore, Work
 from protocol.suites import suite_by_id
 from protocol.tokens import Token
 
@@ -23,6 +23,12 @@ class Status(StrEnum):
     UNKNOWN = "unknown"
     EXPIRED = "expired"
     REVOKED = "revoked"
+    #: Shown as a bearer, where only signed requests are taken.
+    UNSIGNED = "unsigned"
+    # Only of signed requests.
+    BAD_SIGNATURE = "bad_signature"
+    STALE = "stale"
+    REPLAYED = "replayed"
 
 
 class Verdict(NamedTuple):
@@ -41,9 +47,19 @@ class Verdict(NamedTuple):
         # As a plain tuple it would always be true, and `if verdict:` would let every token in.
         return self.active
 
+    def as_of(self, later: float) -> "Verdict":
+        """The token may have expired while the store did its work."""
+        if self.status is Status.ACTIVE and not RULES.unexpired(self, later):
+            return Verdict(Status.EXPIRED, self.client_id)
+        return self
+
 
 def token_hash(token: Token) -> bytes:
     return suite_by_id(token.suite_id).hash(bytes(token))
+
+
+def cause_of_death(token: TokenFacts) -> Status:
+    return Status.EXPIRED if RULES.unrevoked(token) else Status.REVOKED
 
 
 def check_machine(now: float) -> Machine[Work[Any], Verdict]:
@@ -68,7 +84,10 @@ def _steps(now: float) -> Generator[Work[Any] | None, Any, Verdict]:
     if facts is None:
         return Verdict(Status.UNKNOWN)
     if not RULES.live(facts, now):
-        status = Status.EXPIRED if RULES.unrevoked(facts) else Status.REVOKED
-        return Verdict(status, token.client_id)
-    scopes = yield from scopes_of(token, facts.code_scopes)
+        return Verdict(cause_of_death(facts), token.client_id)
+    if facts.require_signed:
+        # Whoever saw it on its way here can now sign with it.
+        yield from RevokeToken(digest)
+        return Verdict(Status.UNSIGNED, token.client_id)
+    scopes = yield from scopes_of(token.client_id, token.permissions, facts.code_scopes)
     return Verdict(Status.ACTIVE, token.client_id, scopes or (), facts.issued_at, facts.expires_at)

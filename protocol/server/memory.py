@@ -1,17 +1,20 @@
 """A store in memory, for embedding, tests and benchmarks. It is for one thread."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, cast
 from uuid import UUID
 
 from protocol.chains import Link, endorse
 from protocol.errors import Malformed
 from protocol.keys import PrivateKey, PublicKey, Role
+from protocol.permissions import code_in
 from protocol.server import store
 from protocol.server.records import (
     ClientRecord,
     Policy,
     Scopes,
+    SigningFacts,
+    SigningKeys,
     StampFacts,
     State,
     Taken,
@@ -28,6 +31,7 @@ class MemoryStore:
 
     def __init__(self, suites: Iterable[Suite] = DEFAULT_SUITES, policy: Policy | None = None):
         self.policy = policy or Policy()
+        self.require_signed = False
         self.codes: dict[str, Scopes] = {}
         self.resolvers: dict[int, Resolver] = {}
         self.administrators: dict[UUID, PublicKey] = {}
@@ -39,6 +43,8 @@ class MemoryStore:
         self._ids: set[UUID] = set()
         self._keys = {key.public_key.raw for key in self.server_keys.values()}
         self._previews: set[bytes] = set()
+        self._signing: dict[bytes, tuple[bytes, SigningKeys]] = {}
+        self._spent: set[tuple[bytes, str]] = set()
 
     # What an operator does.
 
@@ -125,7 +131,26 @@ class MemoryStore:
             client.state,
             client.token_epoch,
             self.codes.get(work.code or ""),
+            self.require_signed,
         )
+
+    def revoke_token(self, work: store.RevokeToken) -> None:
+        self.revoked.add(work.token_hash)
+
+    def find_signing_token(self, work: store.FindSigningToken) -> SigningFacts | None:
+        if work.key_id not in self._signing:
+            return None
+        digest, keys = self._signing[work.key_id]
+        if digest not in self.tokens:
+            return None
+        client_id, token = self.tokens[digest]
+        facts = self.find_token(store.FindToken(digest, code_in(token.permissions)))
+        return SigningFacts(cast(TokenFacts, facts), client_id, token.permissions, keys.request_key)
+
+    def spend_nonce(self, work: store.SpendNonce) -> bool:
+        is_new = (work.key_id, work.nonce) not in self._spent
+        self._spent.add((work.key_id, work.nonce))
+        return is_new
 
     def resolve_scopes(self, work: store.ResolveScopes) -> Scopes | None:
         resolver = self.resolvers.get(work.permissions[0])
@@ -151,6 +176,8 @@ class MemoryStore:
         if token:
             self.tokens[token.token_hash] = (after.id, token)
             self._previews.add(token.preview_hash)
+            if work.signing:
+                self._signing[work.signing.key_id] = (token.token_hash, work.signing)
         return True
 
     def note_refusal(self, work: store.NoteRefusal) -> None:

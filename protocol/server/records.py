@@ -1,6 +1,6 @@
 """What a store knows, as values. Times are Unix seconds, and durations are seconds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 from uuid import UUID
@@ -105,6 +105,28 @@ class TokenFacts(NamedTuple):
     client_state: State
     client_epoch: int
     code_scopes: Scopes | None
+    #: The device's policy refuses bearers. A store that sets this must do `RevokeToken`.
+    require_signed: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class SigningKeys:
+    """What lets a server check the requests that a token signs. `request_key` is a secret."""
+
+    key_id: bytes
+    request_key: bytes = field(repr=False)
+
+
+@dataclass(slots=True)
+class SigningFacts:
+    """All that the check of a signed request needs, from one read."""
+
+    token: TokenFacts
+    client_id: UUID
+    permissions: bytes
+    request_key: bytes = field(repr=False)
+    #: The records of this token's nonces up to that age may be gone, so none can be accepted.
+    forgotten_age: int | None = None
 
 
 class Taken(NamedTuple):

@@ -18,10 +18,11 @@ from protocol.server.decisions import (
     refusal_of,
     unknown_signer,
 )
-from protocol.server.records import MAX_PROTOCOL_TIME, ClientRecord, TokenRecord
+from protocol.server.records import MAX_PROTOCOL_TIME, ClientRecord, SigningKeys, TokenRecord
 from protocol.server.scopes import scopes_of
 from protocol.server.standing import bar_to_own_request, must_cycle
 from protocol.server.store import Commit, FindStampFacts, NoteRefusal
+from protocol.signatures.keys import key_id, request_key
 from protocol.suites import Suite
 from protocol.tokens import PROTOCOL_VERSION
 
@@ -64,7 +65,7 @@ def stamp(request: Stamp, now: float, enabled: Collection[Suite]) -> Attempt:
         return (yield from _use_time_and_refuse(request, client, Reason.BAD_FIELD))
 
     # 5. The device may have these permissions, and another token this minute.
-    if (yield from scopes_of(preview, facts.code_scopes)) is None:
+    if (yield from scopes_of(client.id, preview.permissions, facts.code_scopes)) is None:
         return (yield from _use_time_and_refuse(request, client, Reason.PERMISSION_DENIED))
     minute = current_period(now, 60, client.stamp_minute)
     stamps = client.stamps_in_minute if minute == client.stamp_minute else 0
@@ -90,7 +91,8 @@ def stamp(request: Stamp, now: float, enabled: Collection[Suite]) -> Attempt:
         stamps_in_minute=stamps + 1,
         version=client.version + 1,
     )
-    if not (yield from Commit(request, client, after, token=token)):
+    signing = SigningKeys(key_id(final), request_key(final))
+    if not (yield from Commit(request, client, after, token=token, signing=signing)):
         return None
     return Decision(request.success_body(final, ciphertext), expires_in=lifetime)
 

@@ -59,8 +59,11 @@ class Rules(Generic[Number, Truth]):
         return truth
 
     def live(self, token: Any, now: float) -> Truth:
-        truth: Truth = self.unrevoked(token) & self._logic.less(now, token.expires_at)
+        truth: Truth = self.unrevoked(token) & self.unexpired(token, now)
         return truth
+
+    def unexpired(self, token: Any, now: float) -> Truth:
+        return self._logic.less(now, token.expires_at)
 
     def _overdue(self, client: Any, now: float) -> Truth:
         return self._logic.less(self.lapse(client), now)

@@ -11,6 +11,8 @@ from protocol.refusals import Reason
 from protocol.server.records import (
     ClientRecord,
     Scopes,
+    SigningFacts,
+    SigningKeys,
     StampFacts,
     Taken,
     TokenFacts,
@@ -25,6 +27,16 @@ class TokenStore(Protocol):
     """For the token check. Each method does the work of its name, and `recv` gets its result."""
 
     def find_token(self, work: "FindToken", /) -> TokenFacts | None: ...
+    def resolve_scopes(self, work: "ResolveScopes", /) -> Scopes | None: ...
+
+
+class SigningStore(Protocol):
+    """For the check of a signed request."""
+
+    def find_signing_token(self, work: "FindSigningToken", /) -> SigningFacts | None: ...
+
+    def spend_nonce(self, work: "SpendNonce", /) -> bool: ...
+
     def resolve_scopes(self, work: "ResolveScopes", /) -> Scopes | None: ...
 
 
@@ -55,7 +67,7 @@ class Work(Generic[T]):
         result: T = yield self
         return result
 
-    def do(self, store: Store | TokenStore) -> T:
+    def do(self, store: Store | TokenStore | SigningStore) -> T:
         result: T = getattr(store, self.method)(self)
         return result
 
@@ -102,6 +114,30 @@ class FindToken(Work[TokenFacts | None]):
 
 
 @dataclass(slots=True)
+class RevokeToken(Work[None]):
+    method = "revoke_token"
+    token_hash: bytes
+
+
+@dataclass(slots=True)
+class FindSigningToken(Work[SigningFacts | None]):
+    method = "find_signing_token"
+    key_id: bytes
+
+
+@dataclass(slots=True)
+class SpendNonce(Work[bool]):
+    """Record the pair durably, unless it is there already: then answer False."""
+
+    method = "spend_nonce"
+    key_id: bytes
+    nonce: str
+    age: int
+    #: After that time the nonce's age alone refuses it.
+    fresh_until: float
+
+
+@dataclass(slots=True)
 class ResolveScopes(Work[Scopes | None]):
     """What a permission field of mode 9 to 255 grants a device, or None for a denial."""
 
@@ -127,6 +163,8 @@ class Commit(Work[bool]):
     token: TokenRecord | None = None
     #: Set for a STAMP that uses up its protocol time and gets no token.
     refusal: Reason | None = None
+    #: Comes with `token`. A store that checks no signed requests has no need of it.
+    signing: SigningKeys | None = None
 
 
 @dataclass(slots=True)

@@ -66,6 +66,8 @@ def sign_request(
 class SignedRequest:
     """A request's claims. None of them is to be believed until `verify` has returned."""
 
+    #: The checker's own, as it is signed.
+    authority: str
     key_id: bytes
     nonce: str
     age: int
@@ -96,6 +98,7 @@ class SignedRequest:
         if not _KEY_ID.fullmatch(key_id):
             raise Malformed(f"the signature's keyid is not {keys.KEY_SIZE} bytes in base64url")
         return cls(
+            values["@authority"],
             from_base64url(key_id),
             nonce,
             _age_in(nonce),

@@ -11,7 +11,7 @@ from quath_site.dispatch import mount
 from quath_site.serving import pages
 from quath_site.serving.bodies import Unreadable, read_body
 from registry.api.application import API_PREFIXES, answer
-from registry.api.tokens import GATE_PREFIX
+from registry.api.gate import GATE_PREFIX
 from registry.events.tallies import tallies
 
 _BASE_ENVIRON = {
@@ -59,7 +59,7 @@ def _environ(scope: Any) -> dict[str, Any]:
     }
     for name, value in scope.headers.items():
         if key := _wsgi_name(name):
-            environ[key] = f"{environ[key]},{value}" if key in environ else value
+            environ[key] = f"{environ[key]}, {value}" if key in environ else value
     return environ
 
 

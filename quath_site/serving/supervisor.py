@@ -21,6 +21,7 @@ from django.apps import apps
 from django.db import connections
 
 from registry.database import patience
+from registry.monitoring import logs
 from registry.monitoring.counters import counters, new_memory
 
 STOP_SECONDS = 5
@@ -65,6 +66,7 @@ class Supervisor:
         connections.close_all()
         # The collector then leaves what is loaded alone, so forks share it and the exit is quick.
         gc.freeze()
+        logs.never_block()
         try:
             while self._stop_signal is None:
                 for child in self._children:
@@ -156,6 +158,7 @@ def _live(
     if not apps.ready:
         django.setup(set_prefix=False)
     patience.become_a_server()
+    logs.never_block()
     try:
         target(*arguments)
     except Exception:

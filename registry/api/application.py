@@ -14,7 +14,16 @@ from django.urls import Resolver404, ResolverMatch, get_resolver
 from protocol.errors import Contended
 from protocol.messages import MAX_MESSAGE_SIZE
 from registry.api import probes, tokens
-from registry.api.replies import NOT_FOUND, UNAVAILABLE, Environ, Reply, problem, too_large
+from registry.api.gate import GATE_PREFIX, gate
+from registry.api.replies import (
+    NOT_FOUND,
+    UNAVAILABLE,
+    Environ,
+    Reply,
+    problem,
+    too_large,
+    too_many,
+)
 from registry.database.lanes import Lane, pause
 from registry.errors import MasterKeyError
 from registry.events.origins import origin_of
@@ -22,6 +31,7 @@ from registry.events.tallies import tallies
 from registry.monitoring.requests import REQUEST_ID_HEADER, observe
 from registry.operations.tokens import probe
 from registry.store.locks import DeviceLocked
+from registry.store.nonces import TooManyRequests
 
 API_PREFIXES = ("/api/", "/.well-known/", "/healthz", "/readyz", "/metrics")
 MAX_BODY_SIZE = MAX_MESSAGE_SIZE
@@ -53,8 +63,8 @@ async def answer(environ: Environ, body: bytes | None) -> Reply:
 
 
 def _route(path: str) -> tuple[str, View]:
-    if path.startswith(tokens.GATE_PREFIX):
-        return "gate", tokens.gate
+    if path.startswith(GATE_PREFIX):
+        return "gate", gate
     return _fixed_route(path)
 
 
@@ -62,6 +72,8 @@ def _route(path: str) -> tuple[str, View]:
 def _fixed_route(path: str) -> tuple[str, View]:
     if path == "/api/v1/introspect":
         return "introspect", tokens.introspect
+    if path == "/api/v1/verify":
+        return "verify", tokens.verify
     if path == "/healthz":
         return "healthz", probes.healthz
     if path == "/api/v1/revoke":
@@ -114,6 +126,8 @@ def _failure(route: str, error: Exception, request_id: str) -> Reply:
     extra = {"fields": {"request_id": request_id}}
     if isinstance(error, BadRequest | SuspiciousOperation):
         return problem(400, "The request is malformed.")
+    if isinstance(error, TooManyRequests):
+        return too_many(f"Too many: {error}.")
     if isinstance(error, Error | Contended | MasterKeyError | TimeoutError):
         # The first line only: a driver's further lines can quote the values of a row.
         cause = str(error).partition("\n")[0] or "the database has not answered in time"

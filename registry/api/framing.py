@@ -1,6 +1,5 @@
 """DRF's parts for routes whose bodies are bytes, and whose errors are RFC 9457 problems."""
 
-import time
 from collections.abc import Mapping
 from typing import IO, Any
 
@@ -12,7 +11,7 @@ from rest_framework.renderers import BaseRenderer
 from rest_framework.views import APIView
 
 from protocol.errors import Malformed, NotAuthentic
-from registry.api.replies import NO_STORE, Reply, problem
+from registry.api.replies import NO_STORE, Reply, problem, too_many
 from registry.events.origins import origin_of
 from registry.events.tallies import tallies
 
@@ -84,6 +83,5 @@ def _reject(source: str, outcome: str, reply: Reply) -> HttpResponse:
     """Only a request that has failed can get 429: a hospital may share the attacker's address."""
     tallies.count_rejection(source, "messages", outcome)
     if tallies.rejections_this_minute(source) > REJECTIONS_BEFORE_429:
-        wait = ("Retry-After", str(60 - int(time.time()) % 60))
-        reply = problem(429, "Too many requests from this address have failed.", wait)
+        reply = too_many("Too many requests from this address have failed.")
     return reply.as_response()

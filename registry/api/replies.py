@@ -1,6 +1,7 @@
 """Answers as plain values, for the routes that DRF serves and those served ahead of it."""
 
 import json
+import time
 from collections.abc import Iterable
 from http import HTTPStatus
 from typing import Any, NamedTuple
@@ -42,6 +43,11 @@ def problem(status: int, detail: str, *headers: tuple[str, str]) -> Reply:
 
 def too_large(limit: int) -> Reply:
     return problem(413, f"The request is longer than {limit} bytes.")
+
+
+def too_many(detail: str) -> Reply:
+    """For a limit that starts afresh each minute."""
+    return problem(429, detail, ("Retry-After", str(60 - int(time.time()) % 60)))
 
 
 def not_allowed(methods: str) -> Reply:

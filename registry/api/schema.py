@@ -5,6 +5,7 @@ from typing import Any
 from protocol.permissions import SCOPE
 from protocol.suites import SUITES
 from registry.api.replies import PROBLEM_TYPE
+from registry.api.tokens import SIGNED_FIELDS
 
 Json = dict[str, Any]
 
@@ -20,7 +21,7 @@ _PROBLEMS = {
     404: "Unknown or disabled suite, unknown pin, or no such route.",
     408: "The body came too slowly.",
     413: "Too large.",
-    429: "This request failed verification, as have many from its address. See Retry-After.",
+    429: "Too many failures from this address, or requests of this device. See Retry-After.",
     503: "The database is down. See Retry-After.",
 }
 
@@ -31,6 +32,10 @@ def _object(required: Json, optional: Json | None = None) -> Json:
 
 def _json(description: str, schema: Json, content_type: str = "application/json") -> Json:
     return {"description": description, "content": {content_type: {"schema": schema}}}
+
+
+def _form(schema: Json) -> Json:
+    return {"required": True, "content": {"application/x-www-form-urlencoded": {"schema": schema}}}
 
 
 def _headers(*names: str) -> Json:
@@ -69,28 +74,34 @@ SERVER_KEYS = {
     },
 }
 
-_TOKEN_FORM = {
-    "required": True,
-    "content": {"application/x-www-form-urlencoded": {"schema": _object({"token": _TEXT})}},
-}
+_TOKEN_FORM = _form(_object({"token": _TEXT}))
 _OAUTH_ERROR = _object({"error": _TEXT}, {"error_description": _TEXT})
-_CLAIMS = dict.fromkeys(("sub", "client_id", "scope", "token_type"), _TEXT)
+_CLAIMS = dict.fromkeys(("sub", "client_id", "scope", "token_type", "answer_key"), _TEXT)
+_RESPONSES = {
+    "200": _json(
+        "The claims of a good token. Any other gets `active` alone.",
+        _object({"active": {"type": "boolean"}}, _CLAIMS | {"iat": _INTEGER, "exp": _INTEGER}),
+    ),
+    "400": _json("There is not exactly one token.", _OAUTH_ERROR),
+    "401": _json("The service's credentials are wrong.", _OAUTH_ERROR),
+    **_problems(408, 413, 503),
+}
 _INTROSPECT = {
     "operationId": "introspect",
     "summary": "Check a token (RFC 7662)",
     "security": [{"service": []}],
     "requestBody": _TOKEN_FORM,
-    "responses": {
-        "200": _json(
-            "The claims of a good token. Any other gets `active` alone.",
-            _object({"active": {"type": "boolean"}}, _CLAIMS | {"iat": _INTEGER, "exp": _INTEGER}),
-        ),
-        "400": _json("There is not exactly one token.", _OAUTH_ERROR),
-        "401": _json("The service's credentials are wrong.", _OAUTH_ERROR),
-        **_problems(408, 413, 503),
-    },
+    "responses": _RESPONSES,
 }
-_GATE = {
+_SIGNED = dict.fromkeys(SIGNED_FIELDS, _TEXT)
+_VERIFY = _INTROSPECT | {
+    "operationId": "verify",
+    "summary": "Check a signed request (RFC 9421), and spend its nonce",
+    "requestBody": _form(_object(_SIGNED, {"content_type": _TEXT})),
+    "responses": _RESPONSES
+    | {"400": _json("A field is missing or repeated.", _OAUTH_ERROR), **_problems(429)},
+}
+_GATE: Json = {
     "operationId": "gate",
     "summary": "Decide a proxy's authorisation subrequest",
     "description": "Any method works. A further path and the query are ignored.",
@@ -109,6 +120,21 @@ _GATE = {
         **_problems(400, 401, 403, 404, 503),
     },
 }
+_AUTHORITY = {
+    "name": "authority",
+    "in": "path",
+    "required": True,
+    "description": "The service's own host, with its port unless that is the default.",
+    "schema": _TEXT,
+}
+_SIGNED_GATE = _GATE | {
+    "operationId": "signedGate",
+    "summary": "The gate, for signed requests as well as bearer tokens",
+    "description": "It reads Signature-Input, Signature, Content-Digest, Content-Type, "
+    "X-Forwarded-Method and X-Forwarded-Uri.",
+    "parameters": [_AUTHORITY, *_GATE["parameters"]],
+    "responses": _GATE["responses"] | _problems(429),
+}
 _REVOKE = {
     "operationId": "revoke",
     "summary": "Revoke a token that you hold (RFC 7009)",
@@ -126,6 +152,8 @@ def add_token_routes(result: Json, **_: object) -> Json:
     result["paths"] |= {
         "/api/v1/introspect": {"post": _INTROSPECT},
         "/api/v1/gate/{scopes}": {"get": _GATE},
+        "/api/v1/gate/@{authority}/{scopes}": {"get": _SIGNED_GATE},
+        "/api/v1/verify": {"post": _VERIFY},
         "/api/v1/revoke": {"post": _REVOKE},
     }
     result.setdefault("components", {})["securitySchemes"] = {

@@ -1,25 +1,25 @@
-"""`introspect`, `gate` and `revoke`, with no framework, which would cost more than a check."""
+"""The routes that check and revoke, with no framework, which would cost more than a check."""
 
 import binascii
-import re
 from json.encoder import encode_basestring_ascii
-from urllib.parse import unquote, unquote_plus
+from urllib.parse import unquote_plus
 
 from protocol.authorization import bearer_token, credentials_in
-from protocol.permissions import SCOPE
+from protocol.encoding import to_base64url
+from protocol.errors import Malformed
+from protocol.server.check import Verdict
+from protocol.signatures.requests import SignedRequest
 from registry.api.replies import (
     NO_STORE,
     Environ,
     Reply,
     json_reply,
     not_allowed,
-    problem,
     too_large,
 )
 from registry.events.origins import origin_of
 from registry.operations import tokens
 
-GATE_PREFIX = "/api/v1/gate/"
 MAX_FORM_SIZE = 16 * 1024
 
 Form = dict[str, list[str]]
@@ -28,11 +28,17 @@ _INACTIVE = json_reply(200, {"active": False})
 _NO_TOKEN = json_reply(
     400, {"error": "invalid_request", "error_description": "Send one form field named token."}
 )
+SIGNED_FIELDS = ("method", "authority", "target", "signature_input", "signature", "content_digest")
+_NO_REQUEST = json_reply(
+    400,
+    {
+        "error": "invalid_request",
+        "error_description": f"Send each of these form fields once: {', '.join(SIGNED_FIELDS)}.",
+    },
+)
 _BAD_SERVICE = json_reply(
     401, {"error": "invalid_client"}, [("WWW-Authenticate", 'Basic realm="quath"')]
 )
-# Some servers also end a segment at a backslash or a semicolon.
-_DOT_SEGMENT = re.compile(r"(^|[/\\])\.\.?($|[/\\;])")
 
 
 async def introspect(environ: Environ, body: bytes) -> Reply:
@@ -42,13 +48,32 @@ async def introspect(environ: Environ, body: bytes) -> Reply:
     form = _form(body)
     texts = form.get("token", ())
     text = texts[0] if len(texts) == 1 else ""
-    verdict = await tokens.introspect(
-        text, *_service_credentials(environ, form), origin_of(environ)
-    )
+    verdict = await tokens.introspect(text, _caller(environ, form))
     if verdict is None:
         return _BAD_SERVICE
-    if len(texts) != 1:
-        return _NO_TOKEN
+    return _claims(verdict, '"Bearer"') if len(texts) == 1 else _NO_TOKEN
+
+
+async def verify(environ: Environ, body: bytes) -> Reply:
+    """As `introspect`, for a signed request."""
+    if environ["REQUEST_METHOD"] != "POST":
+        return not_allowed("POST")
+    form = _form(body)
+    fields = {name: values[0] for name in SIGNED_FIELDS if len(values := form.get(name, [])) == 1}
+    types = form.get("content_type", [""])
+    is_whole = len(fields) == len(SIGNED_FIELDS) and len(types) == 1
+    try:
+        request = SignedRequest.parse(**fields, content_type=types[0]) if is_whole else None
+    except Malformed:
+        request = None
+    signed = await tokens.verify(request, _caller(environ, form))
+    if signed is None:
+        return _BAD_SERVICE
+    key = f', "answer_key": "{to_base64url(signed.answer_key)}"' if signed.answer_key else ""
+    return _claims(signed.verdict, f'"Signature"{key}') if is_whole else _NO_REQUEST
+
+
+def _claims(verdict: Verdict, type_and_more: str) -> Reply:
     if not verdict.active:
         return _INACTIVE
     device = str(verdict.client_id)
@@ -57,33 +82,9 @@ async def introspect(environ: Environ, body: bytes) -> Reply:
         f'{{"active": true, "sub": "{device}", "client_id": "{device}", '
         f'"scope": {encode_basestring_ascii(" ".join(verdict.scopes))}, '
         f'"iat": {int(verdict.issued_at)}, "exp": {int(verdict.expires_at)}, '
-        '"token_type": "Bearer"}'
+        f'"token_type": {type_and_more}}}'
     )
     return Reply(200, _INACTIVE.headers, claims.encode())
-
-
-async def gate(environ: Environ, body: bytes) -> Reply:
-    """For a proxy's authorisation subrequest. Errors are those of RFC 6750."""
-    path = environ["PATH_INFO"][len(GATE_PREFIX) :]
-    # Decoded once more, as a proxy on the way may do.
-    if _DOT_SEGMENT.search(unquote(path)):
-        return problem(400, "The path has a dot segment.")
-    listed = path.partition("/")[0]
-    required = [] if listed == "-" else listed.split(",")
-    if not all(map(SCOPE.fullmatch, required)):
-        return problem(400, "List the required scopes with commas between, or use - for none.")
-
-    text = bearer_token(environ.get("HTTP_AUTHORIZATION", ""))
-    if text is None:
-        return problem(401, "A bearer token is required.", _challenge())
-    verdict, allowed = await tokens.pass_gate(text, required, origin_of(environ))
-    if allowed:
-        device, scope = str(verdict.client_id), " ".join(verdict.scopes)
-        return Reply(200, [("Quath-Device-Id", device), ("Quath-Scope", scope), NO_STORE])
-    if not verdict.active:
-        return problem(401, "The token is not valid.", _challenge(', error="invalid_token"'))
-    challenge = _challenge(f', error="insufficient_scope", scope="{" ".join(required)}"')
-    return problem(403, "The token lacks a required scope.", challenge)
 
 
 def revoke(environ: Environ, body: bytes) -> Reply:
@@ -114,7 +115,11 @@ def _form(body: bytes) -> Form:
     return form
 
 
-def _service_credentials(environ: Environ, form: Form) -> tuple[str, str]:
+def _caller(environ: Environ, form: Form) -> tokens.Caller:
+    return tokens.Caller(*_credentials(environ, form), origin_of(environ))
+
+
+def _credentials(environ: Environ, form: Form) -> tuple[str, str]:
     """By HTTP Basic, or else in the form (RFC 6749, section 2.3.1)."""
     encoded = credentials_in(environ.get("HTTP_AUTHORIZATION", ""), "basic")
     if encoded is None:
@@ -125,7 +130,3 @@ def _service_credentials(environ: Environ, form: Form) -> tuple[str, str]:
         return "", ""
     service_id, _, secret = pair.partition(":")
     return unquote_plus(service_id), unquote_plus(secret)
-
-
-def _challenge(parameters: str = "") -> tuple[str, str]:
-    return "WWW-Authenticate", f'Bearer realm="quath"{parameters}'

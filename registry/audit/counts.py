@@ -14,7 +14,7 @@ from registry.events.actors import Kind, system_actor
 from registry.events.tallies import FLUSH_SECONDS
 from registry.events.writing import FAILURE, SERVER, Entry, Subject, entry
 from registry.models import Client, Event, Service, Tally
-from registry.models.events import UNRECORDED
+from registry.models.events import SIGNED, UNRECORDED
 
 _BATCH = 500
 _MARK = "UPDATE registry_tally SET recorded = %s WHERE id = %s"
@@ -77,9 +77,10 @@ def _entries(rows: list[Tally]) -> list[Entry]:
             {
                 "service_id": row.detail,
                 "service": services.get(row.detail, row.detail),
-                "outcome": row.outcome,
+                "outcome": row.outcome.removeprefix(SIGNED),
                 "count": _new(row),
             }
+            | ({"signed": True} if row.outcome.startswith(SIGNED) else {})
             for row in group
         ]
         subject = Subject(Kind.CLIENT, device, devices.get(device, device))

@@ -202,7 +202,11 @@ class Diary:
         token = self._appliances[number].token()
         if token and self._random.random() < 0.1:
             service, secret = self._random.choice(self._services)
-            finish(tokens.introspect(token, str(service.id), secret, new_origin("10.10.0.8")))
+            finish(
+                tokens.introspect(
+                    token, tokens.Caller(str(service.id), secret, new_origin("10.10.0.8"))
+                )
+            )
 
 
 def _join(role: Role, password: str) -> tuple[Actor, Signer]:

@@ -39,6 +39,7 @@ class Action(StrEnum):
 
     SERVICE_ADD = "service.add"
     SERVICE_ROTATE_SECRET = "service.rotate_secret"  # noqa: S105
+    SERVICE_SET_HOSTS = "service.set_hosts"
     SERVICE_DISABLE = "service.disable"
     SERVICE_ENABLE = "service.enable"
 

@@ -40,6 +40,7 @@ _DEEDS: dict[str, tuple[str, str, str]] = {
     Action.PERMISSION_WITHDRAW: ("withdrew", "withdraw", "a permission code from {}"),
     Action.SERVICE_ADD: ("added", "add", "the service {}"),
     Action.SERVICE_ROTATE_SECRET: ("replaced", "replace", "the secret of the service {}"),
+    Action.SERVICE_SET_HOSTS: ("changed", "change", "the hosts of the service {}"),
     Action.SERVICE_DISABLE: ("disabled", "disable", "the service {}"),
     Action.SERVICE_ENABLE: ("enabled", "enable", "the service {}"),
     Action.ADMINISTRATOR_ADD: ("added", "add", "the administrator {}"),
@@ -136,10 +137,12 @@ def _sentence(event: Event, details: dict[str, Any]) -> str:
     person = subject if event.subject_kind == Kind.ADMINISTRATOR else "an unknown name"
     match event.action:
         case Action.TOKEN_CHECK:
-            return f"{actor} checked a token of {subject}: {outcome_in_words(event.outcome)}."
+            proof = "signed request" if details.get("signed") else "token"
+            return f"{actor} checked a {proof} of {subject}: {outcome_in_words(event.outcome)}."
         case Action.TOKEN_COUNT:
             counts = (
-                f"{row['count']:,} by {row['service']} ({outcome_in_words(row['outcome'])})"
+                f"{row['count']:,}{' signed' if row.get('signed') else ''} by {row['service']} "
+                f"({outcome_in_words(row['outcome'])})"
                 for row in details["counts"]
             )
             hour = _clock(details["hour"])

@@ -1,16 +1,15 @@
 """Deleting rows that nothing will read again."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from datetime import timedelta
 
-from django.db import connection
-from django.db.models import Exists, OuterRef, Q, QuerySet
+from django.db.models import Exists, OuterRef, Q, QuerySet, Subquery
 from django.utils import timezone
 
+from registry.database.statements import sqlite_pragma
 from registry.lifecycle import pacing
-from registry.models import SeenRefusal, Tally, Token
+from registry.models import SeenRefusal, SpentNonce, Tally, Token
 from registry.models.events import UNRECORDED
 from registry.models.notices import Channel, CloneWatch, Notice
 from registry.notices import outbox
@@ -19,6 +18,8 @@ from registry.store import clones
 # Hashes lie all over their indexes, so a small batch rewrites nearly as many pages as a large one.
 BATCH = 20_000
 COUNTS_KEPT = timedelta(hours=2)
+#: Seconds, for a check that is under way, on a node whose clock is behind.
+NONCE_MARGIN = 60
 _CACHE_KIB = 64_000
 
 
@@ -38,6 +39,7 @@ def purge() -> dict[str, int]:
         ),
         # A request that a retired key signed is no longer authentic, so it cannot be replayed.
         "refusals": _delete(SeenRefusal.objects.filter(key__retired_at__isnull=False)),
+        "nonces": _forget_nonces(now - NONCE_MARGIN),
         "undelivered_notices": outbox.drop_overdue(),
     }
 
@@ -52,16 +54,21 @@ def _delete(rows: QuerySet) -> int:
     return total
 
 
-@contextmanager
-def _large_cache() -> Iterator[None]:
+def _forget_nonces(before: float) -> int:
+    """Each token keeps the greatest age that goes, so a clock that is set back revives none."""
+    total, due = 0, SpentNonce.objects.filter(fresh_until__lt=before)
+    while due.exists():
+        with _large_cache(), pacing.batch():
+            last = due.order_by("fresh_until").values_list("fresh_until", flat=True)[BATCH:].first()
+            some = due if last is None else due.filter(fresh_until__lte=last)
+            ages = some.filter(token_id=OuterRef("id")).order_by("-age").values("age")[:1]
+            Token.objects.filter(id__in=some.values("token_id")).update(
+                forgotten_age=Subquery(ages)
+            )
+            total += some.delete()[0]
+    return total
+
+
+def _large_cache() -> AbstractContextManager[None]:
     """With its usual 2 MB, SQLite would write each index page many times in one batch."""
-    if connection.vendor != "sqlite":
-        yield
-        return
-    with connection.cursor() as cursor:
-        (usual,) = cursor.execute("PRAGMA cache_size").fetchone()
-        cursor.execute(f"PRAGMA cache_size = {-_CACHE_KIB}")
-        try:
-            yield
-        finally:
-            cursor.execute(f"PRAGMA cache_size = {usual}")
+    return sqlite_pragma("cache_size", -_CACHE_KIB)

@@ -2,7 +2,7 @@
 
 from registry.models import accounts, batches, notices, restores, seal
 from registry.models.administrators import Administrator
-from registry.models.clients import Client, KeyPhase, SeenRefusal, Token
+from registry.models.clients import Client, KeyPhase, SeenRefusal, SpentNonce, Token
 from registry.models.events import Event, Tally
 from registry.models.heartbeats import Heartbeat
 from registry.models.keys import Crossing, Identity, Key, Secret, ServerKey
@@ -25,6 +25,7 @@ __all__ = [
     "SeenRefusal",
     "ServerKey",
     "Service",
+    "SpentNonce",
     "Tally",
     "Token",
     "accounts",

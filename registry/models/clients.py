@@ -90,7 +90,7 @@ class Client(models.Model):
 
 
 class Token(models.Model):
-    """Hashes only. `phases.live_tokens` selects those that are good."""
+    """Nothing here gives the token back. `phases.live_tokens` selects those that are good."""
 
     token_hash = models.BinaryField(unique=True)
     preview_hash = models.BinaryField()
@@ -107,16 +107,44 @@ class Token(models.Model):
     issued_at = UnixTimeField()
     expires_at = UnixTimeField(db_index=True)
     revoked = models.BooleanField(default=False)
+    # For signed requests. A token that 1.0.0 stamped has none of these.
+    request_key_id = models.BinaryField(null=True)
+    #: Sealed by `registry.keys.request_keys`.
+    request_key = models.BinaryField(null=True)
+    #: The code in `permissions`, where SQL can read it.
+    code = models.TextField(null=True)  # noqa: DJ001
+    #: The greatest age among its nonces that the purge has deleted.
+    forgotten_age = models.BigIntegerField(null=True)
 
     class Meta:
         constraints = [
             models.UniqueConstraint(
                 fields=["client", "protocol_time", "key"], name="one_token_a_key_and_time"
-            )
+            ),
+            models.UniqueConstraint(
+                fields=["request_key_id"],
+                condition=models.Q(request_key_id__isnull=False),
+                name="one_token_a_request_key",
+            ),
         ]
 
     def __str__(self) -> str:
         return f"token {self.pk}"
+
+
+class SpentNonce(models.Model):
+    """A signed request that has been accepted, and so never is again."""
+
+    pk = models.CompositePrimaryKey("token_id", "age", "digest")
+    #: No foreign key, since each is purged in its own time.
+    token_id = models.BigIntegerField()
+    age = models.BigIntegerField()
+    digest = models.BinaryField()
+    #: Unix seconds.
+    fresh_until = models.FloatField(db_index=True)
+
+    def __str__(self) -> str:
+        return f"a nonce of token {self.token_id}"
 
 
 class SeenRefusal(models.Model):

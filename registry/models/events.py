@@ -8,6 +8,7 @@ NOT_A_SUCCESS = ~models.Q(outcome="success") & ~models.Q(outcome="active")
 ROUTINE = ("client.stamp", "token.check", "token.count", "audit.read")
 # Not NOT IN, which SQLite cannot match with an index's condition when it has parameters.
 NOT_ROUTINE = models.Q(*(~models.Q(action=action) for action in ROUTINE))
+SIGNED = "signed:"
 UNRECORDED = models.Q(count__gt=models.F("recorded"))
 
 
@@ -57,7 +58,8 @@ class Event(models.Model):
 
 class Tally(models.Model):
     class Kind(models.TextChoices):
-        #: By hour. `subject` is the device, and `detail` the service.
+        #: By hour. `subject` is the device, and `detail` the service. The outcome of a signed
+        #: request starts with `SIGNED`.
         CHECK = "check"
         #: Junk, forgeries and replays, by minute. `subject` is the source, `detail` the route.
         REJECTION = "rejection"

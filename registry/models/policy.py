@@ -25,6 +25,7 @@ class Group(models.Model):
     warning_period = models.PositiveBigIntegerField(default=14 * DAY)
     silent_after = models.PositiveBigIntegerField(null=True, default=7 * DAY)
     audit_every_use = models.BooleanField(default=False)
+    require_signed = models.BooleanField(default=False, db_default=False)
 
     def __str__(self) -> str:
         return self.name

@@ -13,6 +13,8 @@ class Service(models.Model):
     id = models.UUIDField(primary_key=True, default=uuid4, editable=False)
     name = models.CharField(max_length=MAX_NAME, unique=True)
     is_active = models.BooleanField(default=True)
+    #: The authorities for which it may call `verify`, with spaces between.
+    hosts = models.TextField(blank=True, default="", db_default="")
     secret_hash = models.BinaryField()
     #: After a rotation the old secret works for a while, so that a service can be redeployed.
     old_secret_hash = models.BinaryField(null=True)

@@ -19,10 +19,7 @@ class BoundedHandler(logging.Handler):
     def __init__(self, descriptor: int) -> None:
         super().__init__()
         self._descriptor = descriptor
-        self._begin()
-        os.register_at_fork(after_in_child=self._begin)
-
-    def _begin(self) -> None:
+        self._process = os.getpid()
         self._changed = threading.Condition()
         self._lines: deque[bytes] = deque()
         self._size = 0
@@ -46,8 +43,10 @@ class BoundedHandler(logging.Handler):
                 self._writer.start()
 
     def flush(self) -> None:
-        with self._changed:
-            self._changed.wait_for(lambda: not self._size, FLUSH_SECONDS)
+        # A fork has a copy of its parent's handler, but not the thread.
+        if self._process == os.getpid():
+            with self._changed:
+                self._changed.wait_for(lambda: not self._size, FLUSH_SECONDS)
 
     def _write_all(self) -> None:
         while True:

@@ -69,8 +69,10 @@ def _describe(error: BaseException) -> str:
 
 
 def configure(options: dict[str, Any]) -> None:
-    handler = BoundedHandler(_STANDARD_ERROR)
+    handler = logging.StreamHandler()
     handler.setFormatter(JsonFormatter())
+    # A log on a full disk must not be answered with more writing.
+    logging.raiseExceptions = False
     logging.basicConfig(level=options["level"], handlers=[handler])
     logging.captureWarnings(True)
     # Django's own handlers would print a second, plain copy.
@@ -79,3 +81,10 @@ def configure(options: dict[str, Any]) -> None:
         logging.getLogger(name).setLevel(max(options["level"], logging.WARNING))
     # It repeats each 4xx of the request log, and with the path.
     logging.getLogger("django.request").setLevel(logging.ERROR)
+
+
+def never_block() -> None:
+    """For a server. A command may as well wait for its reader, and lose nothing."""
+    handler = BoundedHandler(_STANDARD_ERROR)
+    handler.setFormatter(JsonFormatter())
+    logging.root.handlers = [handler]

@@ -10,7 +10,7 @@ REQUEST_ID_HEADER = "Quath-Request-Id"
 
 # So frequent that a line for each success would cost more than the answer, and bury the rest.
 # A message's success is in the audit trail, with the same request ID.
-_QUIET = frozenset({"messages", "introspect", "gate", "healthz", "readyz", "metrics"})
+_QUIET = frozenset({"messages", "introspect", "verify", "gate", "healthz", "readyz", "metrics"})
 
 logger = logging.getLogger("quath.request")
 

@@ -21,7 +21,7 @@ from registry.errors import MasterKeyError, OperationError
 from registry.events.actions import Action
 from registry.events.actors import Actor, system_actor
 from registry.events.writing import SERVER, record
-from registry.keys import vault
+from registry.keys import request_keys, vault
 from registry.models import DEFAULT_GROUP, Group, Secret, ServerKey
 from registry.operations import server_keys
 
@@ -40,6 +40,7 @@ def prepare(*, upgrade: bool = True) -> None:
 def create_missing() -> None:
     _check_master_key()
     audit_trail.create_missing()
+    request_keys.create_missing()
     Group.objects.get_or_create(name=DEFAULT_GROUP)
     if not Secret.objects.filter(name=_SESSION_SECRET).exists():
         vault.put(_SESSION_SECRET, secrets.token_bytes(48))

@@ -52,6 +52,7 @@ PARSERS: dict[str, Callable[[str, str], int | None]] = {
     "warning_period": durations.parse,
     "silent_after": partial(durations.parse_or_never, least=1),
     "audit_every_use": _flag,
+    "require_signed": _flag,
 }
 
 

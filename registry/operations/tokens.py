@@ -1,17 +1,19 @@
-"""Checking a token, and its revocation by whoever holds it."""
+"""Checking a token or a signed request, and a token's revocation by whoever holds it."""
 
 import hashlib
 import hmac
 import re
 import time
-from typing import Any, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 from django.db import transaction
 
 from protocol.errors import Malformed
 from protocol.machine import Machine
-from protocol.server.check import Verdict, check_machine, token_hash
-from protocol.server.store import FindToken, ResolveScopes, Work
+from protocol.server.check import Status, Verdict, check_machine, token_hash
+from protocol.server.signed import SignedVerdict, signed_machine
+from protocol.server.store import FindSigningToken, FindToken, RevokeToken, SpendNonce, Work
+from protocol.signatures.requests import SignedRequest
 from protocol.tokens import Token as BearerToken
 from registry.events.actions import Action
 from registry.events.actors import Actor, Kind
@@ -19,11 +21,27 @@ from registry.events.origins import RequestOrigin
 from registry.events.tallies import tallies
 from registry.events.writing import Subject, entry, record, subject_of
 from registry.models import Token
-from registry.store.tokens import Found, ServiceRow, look_up, record_use, resolve_scopes
+from registry.models.events import SIGNED
+from registry.store import nonces
+from registry.store.tokens import WRITES, Found, look_up, look_up_signer, record_use, resolve_scopes
+
+T = TypeVar("T")
 
 GATE = "gate"
-_SLOW_LOOKUP_SECONDS = 0.1
 _SERVICE_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+_SHOWN_AS_A_BEARER = "It was shown as a bearer, and the group requires signed requests."
+_UNKNOWN = Verdict(Status.UNKNOWN)
+
+
+class Caller(NamedTuple):
+    """A service, as it says that it is."""
+
+    id: str
+    secret: str
+    origin: RequestOrigin
+
+    def __repr__(self) -> str:
+        return "Caller(...)"
 
 
 def hash_service_secret(secret: str) -> bytes:
@@ -31,28 +49,54 @@ def hash_service_secret(secret: str) -> bytes:
     return hashlib.sha3_256(secret.encode()).digest()
 
 
-async def introspect(
-    text: str, service_id: str, secret: str, origin: RequestOrigin
-) -> Verdict | None:
+async def introspect(text: str, caller: Caller) -> Verdict | None:
     """None if the service's credentials are wrong."""
-    known_form = _SERVICE_ID.fullmatch(service_id)
-    service = bytes.fromhex(service_id.replace("-", "")) if known_form else None
-    verdict, found = await _check(text, service)
-    if found.service is None or not _is_secret_of(found.service, secret):
-        tallies.count_rejection(origin.source, "introspect", "bad_credentials")
+    machine, found = await _begin_check(text, _stored_id(caller))
+    if (service := _service(found, caller, "introspect")) is None:
         return None
-    caller = Actor(Kind.SERVICE, service_id, found.service.name, origin)
-    await _note_use(found, verdict, caller, "introspect", str(verdict.status))
+    verdict = (await _drive(machine, found, service)).as_of(time.time())
+    await _note_use(found, verdict, service, "introspect", verdict.status.value)
     return verdict
 
 
-async def pass_gate(text: str, required: list[str], origin: RequestOrigin) -> tuple[Verdict, bool]:
-    """The verdict, and whether the token is good for all the required scopes."""
-    verdict, found = await _check(text, None)
+async def verify(request: SignedRequest | None, caller: Caller) -> SignedVerdict | None:
+    """As `introspect`. `request` is None if it could not be read."""
+    now = time.time()
+    found = await look_up_signer(request.key_id if request else b"", _stored_id(caller))
+    if (service := _service(found, caller, "verify")) is None or found.service is None:
+        return None
+    if request is None or request.authority not in found.service.hosts.split():
+        fault = "wrong_authority" if request else "malformed"
+        tallies.count_rejection(caller.origin.source, "verify", fault)
+        return SignedVerdict(_UNKNOWN)
+    signed = await _drive(signed_machine(request, now), found, service)
+    verdict = signed.verdict.as_of(time.time())
+    await _note_use(found, verdict, service, "verify", verdict.status.value)
+    return signed if verdict.active else SignedVerdict(verdict)
+
+
+async def pass_gate(
+    proof: str | SignedRequest, required: list[str], origin: RequestOrigin
+) -> tuple[Verdict, bool]:
+    """The verdict on a bearer token or a signed request, and whether it has all those scopes."""
+    gate = Actor(Kind.SERVICE, GATE, GATE, origin)
+    if isinstance(proof, str):
+        machine, found = await _begin_check(proof, None)
+        verdict = await _drive(machine, found, gate)
+    else:
+        signing = signed_machine(proof, time.time())
+        found = await look_up_signer(proof.key_id, None)
+        verdict = (await _drive(signing, found, gate)).verdict
+    verdict = verdict.as_of(time.time())
     allowed = verdict.active and all(scope in verdict.scopes for scope in required)
-    outcome = "insufficient_scope" if verdict.active and not allowed else str(verdict.status)
-    await _note_use(found, verdict, Actor(Kind.SERVICE, GATE, GATE, origin), GATE, outcome)
+    outcome = "insufficient_scope" if verdict.active and not allowed else verdict.status.value
+    await _note_use(found, verdict, gate, GATE, outcome)
     return verdict, allowed
+
+
+async def probe() -> None:
+    """Raises unless a check could be answered now."""
+    await look_up(b"", None, None)
 
 
 def revoke_as_holder(text: str, origin: RequestOrigin) -> None:
@@ -60,47 +104,66 @@ def revoke_as_holder(text: str, origin: RequestOrigin) -> None:
         digest = token_hash(BearerToken.from_text(text))
     except Malformed:
         digest = b""
-    unrevoked = Token.objects.filter(token_hash=digest, revoked=False)
-    token = unrevoked.select_related("client").first()
-    if token is None:
+    if not _revoke(digest, origin):
         tallies.count_rejection(origin.source, "revoke", "unknown")
-        return
+
+
+def _revoke(
+    digest: bytes, origin: RequestOrigin, by: Actor | None = None, reason: str = ""
+) -> bool:
+    unrevoked = Token.objects.filter(token_hash=digest, revoked=False)
+    if (token := unrevoked.select_related("client").first()) is None:
+        return False
     with transaction.atomic():
         if unrevoked.update(revoked=True):
             subject = subject_of(token.client)
-            holder = Actor(Kind.CLIENT, subject.id, subject.name, origin)
-            record(Action.TOKEN_REVOKE, holder, subject, {"token": token.pk})
+            actor = by or Actor(Kind.CLIENT, subject.id, subject.name, origin)
+            record(Action.TOKEN_REVOKE, actor, subject, {"token": token.pk}, reason=reason)
+    return True
 
 
-async def _check(text: str, service_id: bytes | None) -> tuple[Verdict, Found]:
-    """Drives the protocol's own machine."""
-    started = time.time()
-    machine, work = _start_check(text, started)
-    # Junk needs no lookup, but the service's credentials do.
-    digest, code = (work.token_hash, work.code) if work else (b"", None)
-    found = await look_up(digest, code, service_id)
-    if (now := time.time()) - started > _SLOW_LOOKUP_SECONDS:
-        # The token may have expired while the database kept us waiting.
-        machine, work = _start_check(text, now)
-    if work:
-        machine.recv(found.token)
-    while (verdict := machine.poll_result()) is None:
-        machine.recv(await resolve_scopes(cast(ResolveScopes, machine.poll_transmit())))
-    return verdict, found
-
-
-def _start_check(text: str, now: float) -> tuple[Machine[Work[Any], Verdict], FindToken | None]:
-    machine = check_machine(now)
+async def _begin_check(
+    text: str, service_id: bytes | None
+) -> tuple[Machine[Work[Any], Verdict], Found]:
+    """One query finds the token and the service, so the machine waits until both are known."""
+    machine = check_machine(time.time())
     machine.recv(text)
-    return machine, cast("FindToken | None", machine.poll_transmit())
+    if (work := cast("FindToken | None", machine.poll_transmit())) is None:
+        return machine, await look_up(b"", None, service_id) if service_id else Found(None)
+    found = await look_up(work.token_hash, work.code, service_id)
+    machine.recv(found.token)
+    return machine, found
 
 
-def _is_secret_of(service: ServiceRow, secret: str) -> bool:
-    digest = hash_service_secret(secret)
-    if hmac.compare_digest(digest, service.secret_hash):
-        return True
-    overlapping = time.time() < (service.old_secret_expires_at or 0)
-    return overlapping and hmac.compare_digest(digest, service.old_secret_hash or b"")
+async def _drive(machine: Machine[Work[Any], T], found: Found, caller: Actor) -> T:
+    while (result := machine.poll_result()) is None:
+        work: Any = machine.poll_transmit()
+        if isinstance(work, FindSigningToken):
+            machine.recv(found.signing)
+        elif isinstance(work, SpendNonce) and found.signing:
+            machine.recv(await nonces.spend(work, found.token_id, found.signing.client_id))
+        elif isinstance(work, RevokeToken):
+            await WRITES.run(_revoke, work.token_hash, caller.origin, caller, _SHOWN_AS_A_BEARER)
+            machine.recv(None)
+        else:
+            machine.recv(await resolve_scopes(work))
+    return result
+
+
+def _stored_id(caller: Caller) -> bytes | None:
+    return bytes.fromhex(caller.id.replace("-", "")) if _SERVICE_ID.fullmatch(caller.id) else None
+
+
+def _service(found: Found, caller: Caller, route: str) -> Actor | None:
+    if service := found.service:
+        digest = hash_service_secret(caller.secret)
+        if hmac.compare_digest(digest, service.secret_hash) or (
+            time.time() < (service.old_secret_expires_at or 0)
+            and hmac.compare_digest(digest, service.old_secret_hash or b"")
+        ):
+            return Actor(Kind.SERVICE, caller.id, service.name, caller.origin)
+    tallies.count_rejection(caller.origin.source, route, "bad_credentials")
+    return None
 
 
 async def _note_use(
@@ -113,11 +176,6 @@ async def _note_use(
     # A dead token is no use of anything, and whoever found one could fill the disk with events.
     if found.audited_name is not None and (verdict.active or route != GATE):
         subject = Subject(Kind.CLIENT, client_id, found.audited_name)
-        details = {"scopes": verdict.scopes}
+        details = {"scopes": verdict.scopes} | ({"signed": True} if found.signing else {})
         await record_use(entry(Action.TOKEN_CHECK, caller, subject, details, outcome=outcome))
-    tallies.count_check(client_id, caller.id, outcome)
-
-
-async def probe() -> None:
-    """Raises unless a check could be answered now."""
-    await look_up(b"", None, None)
+    tallies.count_check(client_id, caller.id, SIGNED + outcome if found.signing else outcome)

@@ -70,7 +70,7 @@ class DatabaseStore:
             details = outcomes.commit_details(work, row.facts.code_scopes)
             event = self._event(work.request, details, work.refusal)
             if work.token:
-                self.recorded = commit_stamp(work.after, work.token, row.key_id, event, self._now)
+                self.recorded = commit_stamp(work, row.key_id, event, self._now)
             else:
                 self.recorded = refusals.commit_refused_stamp(work, event, self._now)
             return self.recorded

@@ -1,34 +1,51 @@
-"""The one query behind a token check. Nothing is cached, so a revocation holds at once."""
+"""What a token check reads and writes. Nothing is cached, so a revocation holds at once."""
 
 from typing import NamedTuple
+from uuid import UUID
 
-from protocol.server.records import Scopes, State, TokenFacts
+from protocol.server.records import Scopes, SigningFacts, State, TokenFacts
 from protocol.server.store import ResolveScopes
 from registry.database.lanes import Lane, Together
 from registry.database.lookups import LOOKUP_SECONDS, Lookup
+from registry.database.statements import Row
 from registry.events.writing import Entry
+from registry.keys import request_keys
 from registry.models import Event
 from registry.store import resolvers
 from registry.store.reads import code_scopes_sql, scopes_from
 
 _STATES = {state.value: state for state in State}
+
+
+def _query(token: str, code: str, more_columns: str = "") -> str:
+    return f"""
+        SELECT s.name, s.secret_hash, s.old_secret_hash, s.old_secret_expires_at, s.hosts,
+               t.issued_at, t.expires_at, t.revoked, t.epoch, c.state, c.token_epoch,
+               {code_scopes_sql(code)}, g.require_signed,
+               CASE WHEN g.audit_every_use THEN c.name END {more_columns}
+        FROM {{asked}}
+        LEFT JOIN registry_service s ON s.id = asked.service_id AND s.is_active
+        LEFT JOIN registry_token t ON {token}
+        LEFT JOIN registry_client c ON c.id = t.client_id
+        LEFT JOIN registry_group g ON g.id = c.group_id
+    """  # noqa: S608
+
+
 _BY_HASH = Lookup(
     {"token_hash": "bytea", "code": "text", "service_id": "uuid"},
-    f"""
-    SELECT s.name, s.secret_hash, s.old_secret_hash, s.old_secret_expires_at,
-           t.issued_at, t.expires_at, t.revoked, t.epoch, c.state, c.token_epoch,
-           {code_scopes_sql("asked.code")},
-           CASE WHEN g.audit_every_use THEN c.name END
-    FROM {{asked}}
-    LEFT JOIN registry_service s ON s.id = asked.service_id AND s.is_active
-    LEFT JOIN registry_token t ON t.token_hash = asked.token_hash
-    LEFT JOIN registry_client c ON c.id = t.client_id
-    LEFT JOIN registry_group g ON g.id = c.group_id
-    """,  # noqa: S608
+    _query("t.token_hash = asked.token_hash", "asked.code"),
+)
+_BY_KEY_ID = Lookup(
+    {"key_id": "bytea", "service_id": "uuid"},
+    _query(
+        "t.request_key_id = asked.key_id",
+        "t.code",
+        ", t.id, t.client_id, t.permissions, t.request_key, t.forgotten_age",
+    ),
 )
 # A check that needs neither never leaves the event loop, and so cannot wait behind one that does.
-_WRITES = Lane("uses", 2, LOOKUP_SECONDS)
-_RESOLVERS = Lane("resolvers", 2, LOOKUP_SECONDS)
+WRITES = Lane("uses", 3, LOOKUP_SECONDS)
+_READS = Lane("resolvers", 2, LOOKUP_SECONDS)
 
 
 class ServiceRow(NamedTuple):
@@ -36,22 +53,43 @@ class ServiceRow(NamedTuple):
     secret_hash: bytes
     old_secret_hash: bytes | None
     old_secret_expires_at: float | None
+    hosts: str
 
 
 class Found(NamedTuple):
     service: ServiceRow | None
-    token: TokenFacts | None
+    token: TokenFacts | None = None
     #: The device's name, if its policy demands an event for every use.
-    audited_name: str | None
+    audited_name: str | None = None
+    signing: SigningFacts | None = None
+    token_id: int = 0
 
 
 async def look_up(token_hash: bytes, code: str | None, service_id: bytes | None) -> Found:
     """`service_id` is that of the service that asks, if one does."""
-    row = await _BY_HASH((token_hash, code.encode() if code else None, service_id))
-    service = None if row[0] is None else ServiceRow(*row[:4])
-    issued_at, expires_at, revoked, epoch, state, client_epoch, scopes, name = row[4:12]
+    return _found(await _BY_HASH((token_hash, code.encode() if code else None, service_id)))
+
+
+async def look_up_signer(key_id: bytes, service_id: bytes | None) -> Found:
+    if not request_keys.is_loaded():
+        await _READS.run(request_keys.cipher)
+    row = await _BY_KEY_ID((key_id, service_id))
+    service, token, name, *_ = _found(row)
+    if token is None:
+        return Found(service)
+    token_id, client, permissions, sealed, forgotten_age = row[14:]
+    client_id = UUID(client) if isinstance(client, str) else client
+    if (key := request_keys.unseal(sealed, key_id, client_id)) is None:
+        return Found(service)
+    signing = SigningFacts(token, client_id, permissions, key, forgotten_age)
+    return Found(service, token, name, signing, token_id)
+
+
+def _found(row: Row) -> Found:
+    service = None if row[0] is None else ServiceRow._make(row[:5])
+    issued_at, expires_at, revoked, epoch, state, client_epoch, scopes, strict, name = row[5:14]
     if state is None:
-        return Found(service, None, None)
+        return Found(service)
     facts = TokenFacts(
         issued_at,
         expires_at,
@@ -60,12 +98,13 @@ async def look_up(token_hash: bytes, code: str | None, service_id: bytes | None)
         _STATES[state],
         client_epoch,
         scopes_from(scopes),
+        bool(strict),
     )
     return Found(service, facts, name)
 
 
 async def resolve_scopes(work: ResolveScopes) -> Scopes | None:
-    return await _RESOLVERS.run(resolvers.resolve_scopes, work)
+    return await _READS.run(resolvers.resolve_scopes, work)
 
 
 def _insert(uses: list[Entry]) -> list[Event]:
@@ -73,4 +112,4 @@ def _insert(uses: list[Entry]) -> list[Event]:
 
 
 #: Commits the event of one use.
-record_use = Together[Entry, Event](lambda uses: _WRITES.run(_insert, uses))
+record_use = Together[Entry, Event](lambda uses: WRITES.run(_insert, uses))

@@ -40,7 +40,8 @@ def _disconnect():
     from registry.database.lookups import Lookup
 
     for thing in gc.get_objects():
-        if type(thing) is Lookup:
+        if type(thing) is Lookup and thing._link:
+            getattr(thing._link, "connection", thing._link).close()
             thing._link = None
         elif type(thing) is Lane and (count := len(thing._executor._threads)):
             barrier = threading.Barrier(count)

@@ -7,11 +7,18 @@ from registry.operations import services
 
 
 class Command(QuathCommand):
-    help = "Make credentials with which a service can introspect tokens. The secret is shown once."
+    help = "Make credentials with which a service can check requests. The secret is shown once."
 
     def add_arguments(self, parser: ArgumentParser) -> None:
         parser.add_argument("name")
+        parser.add_argument(
+            "--host",
+            action="append",
+            default=[],
+            metavar="AUTHORITY",
+            help="a host, with its port, at which it takes signed requests (repeatable)",
+        )
 
     def run(self, actor: Actor, **options: Any) -> object:
-        service, secret = services.add(actor, options["name"])
+        service, secret = services.add(actor, options["name"], options["host"])
         return {"client_id": str(service.id), "client_secret": secret}

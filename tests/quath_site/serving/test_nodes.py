@@ -5,6 +5,7 @@ import secrets
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from types import SimpleNamespace
 
 import httpx
@@ -13,6 +14,9 @@ import pytest
 
 from protocol.device import Device
 from protocol.refusals import Reason, Refused
+from protocol.signatures.digests import content_digest
+from protocol.signatures.requests import sign_request
+from protocol.tokens import Token
 from tests.support.daemons import PgBouncer, Postgres, Redis
 from tests.support.environment import wait_for
 from tests.support.processes import children, launch, log_lines, verified_events, wait_for_jobs
@@ -53,6 +57,15 @@ def enrolled(node, home):
     return credential.client_id
 
 
+def signed_headers(token):
+    signing = sign_request(token, 0, "GET", "https://a.example/", content_digest(b""))
+    return signing.headers | {"X-Forwarded-Method": "GET", "X-Forwarded-Uri": "/"}
+
+
+def at_the_gate(http, headers, node):
+    return http.get(f"{node.url}/api/v1/gate/@a.example/-", headers=headers).status_code
+
+
 def token_from(node, home):
     return Device(home, server_url=node.url).token()
 
@@ -82,6 +95,16 @@ def test_a_suspension_on_one_node_fails_the_next_check_on_the_other(nodes, tmp_p
         issuer.quath("resume_device", device)
 
 
+def test_of_eight_copies_of_a_signed_request_over_two_nodes_one_succeeds(nodes, tmp_path):
+    enrolled(nodes.direct, tmp_path)
+    token = Token.from_text(token_from(nodes.direct, tmp_path))
+    with ThreadPoolExecutor(8) as pool, httpx.Client(timeout=60, verify=False) as http:
+        for _ in range(10):
+            copies = [nodes.direct, nodes.pooled] * 4
+            statuses = pool.map(partial(at_the_gate, http, signed_headers(token)), copies)
+            assert sorted(statuses) == [200] + [401] * 7
+
+
 def test_pgbouncer_serves_more_clients_than_it_has_backends(nodes, tmp_path):
     def whole_job(number):
         enrolled(nodes.pooled, home := tmp_path / str(number))
@@ -100,12 +123,15 @@ def test_killing_a_node_loses_nothing_that_it_acknowledged(nodes, tmp_path):
     tokens = [token_from(victim, home) for _ in range(3)]
     Device(home).cycle()
     httpx.post(f"{victim.url}/api/v1/revoke", data={"token": tokens[0]}).raise_for_status()
+    spent = signed_headers(Token.from_text(tokens[1]))
+    assert at_the_gate(httpx, spent, victim) == 200
     for pid in (victim.process.pid, *children(victim)):
         os.kill(pid, signal.SIGKILL)
     victim.process.wait()
 
     tokens.append(token_from(nodes.pooled, home))
     assert [nodes.pooled.introspect(one)["active"] for one in tokens] == [False, True, True, True]
+    assert at_the_gate(httpx, spent, nodes.pooled) == 401
     events = verified_events(nodes.pooled, tmp_path / "export")
     actions = [event["action"] for event in events if event["subject"]["id"] == device]
     assert (actions.count("client.stamp"), actions.count("client.cycle")) == (4, 2)

@@ -164,7 +164,7 @@ def test_the_purge_takes_only_what_is_dead(clock, raw_device, introspect, monkey
     raw_device.cycle()
     live = raw_device.token()
     raw_device.send(raw_device.stamp_request(99))
-    assert purge.purge() == {"tokens": 5, "refusals": 1, "undelivered_notices": 0}
+    assert purge.purge() == {"tokens": 5, "refusals": 1, "nonces": 0, "undelivered_notices": 0}
     assert Token.objects.count() == 1
     assert introspect(live)["active"]
     assert SeenRefusal.objects.get().key_id == raw_device.row.key_id
