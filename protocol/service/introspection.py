@@ -32,6 +32,7 @@ _KEPT_CONNECTIONS = 40
 _MEANINGS = {
     401: "check the service's ID and secret",
     404: "it is not a Quath server, or is too old for signed requests",
+    429: "one device signs too many requests, or too many from this address have failed",
 }
 
 logger = logging.getLogger("quath.introspection")

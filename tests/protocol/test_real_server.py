@@ -11,7 +11,9 @@ import pytest
 
 from protocol.device import Device
 from protocol.device.auth import HttpxAuth
-from tests.support.environment import ROOT
+from protocol.tokens import Token
+from tests.protocol.service.test_signed import require_genuine, signed
+from tests.support.environment import ROOT, free_port
 
 
 @pytest.fixture
@@ -57,11 +59,14 @@ def test_the_example_service_takes_a_reading(server, tmp_path):
     server.quath("add_permission", "example-test", *scopes)
     device = Device(tmp_path)
     device.enroll(server.register().to_text())
+    port = free_port()
+    made = server.quath("add_service", "example-test", "--host", f"127.0.0.1:{port}")
+    values = server.url, made["client_id"], made["client_secret"]
     names = "QUATH_URL", "QUATH_CLIENT_ID", "QUATH_CLIENT_SECRET"
     with subprocess.Popen(
-        [sys.executable, "-m", "docs.examples.readings_service", "0"],
+        [sys.executable, "-m", "docs.examples.readings_service", str(port)],
         cwd=ROOT,
-        env=os.environ | dict(zip(names, [server.url, *server.service], strict=True)),
+        env=os.environ | dict(zip(names, values, strict=True)),
         stdout=subprocess.PIPE,
         text=True,
     ) as service:
@@ -73,5 +78,10 @@ def test_the_example_service_takes_a_reading(server, tmp_path):
                 assert client.get(url).json() == [{"pulse": 61}]
                 assert client.get(url, auth=HttpxAuth(device)).status_code == 403
                 assert client.get(url, auth=None).status_code == 401
+                token = Token.from_text(Device(tmp_path).token("example-test"))
+                request, key = signed(token, url=f"{url}?{'%26' * 5000}", mutual=True)
+                answer = client.request(**request, auth=None)
+                require_genuine(key, 201, answer.headers, answer.content)
+                assert client.request(**request, auth=None).status_code == 401
         finally:
             service.terminate()

@@ -7,13 +7,11 @@ assert server.check(device.token()).active
 """
 
 import threading
-from unittest import mock
 from urllib.parse import parse_qs, parse_qsl
 from uuid import uuid4
 
 import httpx
 
-from protocol import kem
 from protocol.chains import chain_document
 from protocol.credentials import Credential
 from protocol.device import Device
@@ -25,12 +23,11 @@ from protocol.refusals import Reason
 from protocol.server.check import check_token
 from protocol.server.exchange import answer_message
 from protocol.server.memory import MemoryStore
-from protocol.signatures import keys
+from protocol.server.signed import check_signed
 from protocol.signatures.requests import SignedRequest
 from protocol.suites import DEFAULT_SUITES, SUITES
 
 URL = "http://quath.test"
-_WATCHING = threading.RLock()
 
 
 class MemoryServer(httpx.BaseTransport):
@@ -48,7 +45,6 @@ class MemoryServer(httpx.BaseTransport):
         self.stale_stamps = []
         #: The authorities for which `verify` answers, or None for any.
         self.hosts = None
-        self._tokens, self._spent = {}, set()
         self.administrator_id = uuid4()
         self.administrator_key = PrivateKey.generate(SUITES["ml-dsa-87"])
         self.store.add_administrator(self.administrator_id, self.administrator_key.public_key)
@@ -103,26 +99,14 @@ class MemoryServer(httpx.BaseTransport):
         return httpx.Response(404)
 
     def _message(self, suite, data):
-        secrets = []
-
-        def encapsulate(*arguments):
-            secrets.append(real(*arguments))
-            return secrets[-1]
-
         try:
-            with _WATCHING:
-                real = kem.encapsulate
-                with mock.patch.object(kem, "encapsulate", encapsulate):
-                    answer = answer_message(self.store, suite, data, self.now, self.enabled)
+            answer = answer_message(self.store, suite, data, self.now, self.enabled)
         except Malformed:
             return httpx.Response(400)
         except NotAuthentic:
             return httpx.Response(401)
         self.answers.append(answer)
         request = answer.request
-        if answer.expires_in:
-            token = request.preview.finalize(secrets[-1][1])
-            self._tokens[keys.key_id(token)] = token
         if answer.refusal is Reason.WRONG_TIME and hasattr(request, "preview"):
             client = self.store.clients[request.client_id]
             if request.preview.protocol_time < client.protocol_time:
@@ -131,24 +115,21 @@ class MemoryServer(httpx.BaseTransport):
         return httpx.Response(409 if answer.refusal else 200, content=answer.data, headers=headers)
 
     def _verify(self, form):
-        inactive = httpx.Response(200, json={"active": False})
         try:
             request = SignedRequest.parse(**form)
-            token = self._tokens[request.key_id]
-            request.verify(key := keys.request_key(token))
-        except (Malformed, NotAuthentic, KeyError):
-            return inactive
-        verdict, use = self.check(token.to_text()), (request.key_id, request.nonce)
-        own = self.hosts is None or form["authority"] in self.hosts
-        if not (own and request.is_fresh(self.now - verdict.issued_at)) or use in self._spent:
-            return inactive
-        self._spent.add(use)
-        more = {"answer_key": to_base64url(keys.answer_key(key, request.nonce))}
-        more = more if request.mutual else {}
-        return self._introspect(token.to_text(), token_type="Signature", **more)
+        except Malformed:
+            request = None
+        if not request or (self.hosts is not None and request.authority not in self.hosts):
+            return httpx.Response(200, json={"active": False})
+        signed = check_signed(self.store, request, self.now)
+        more = {"answer_key": to_base64url(signed.answer_key)} if signed.answer_key else {}
+        return self._claims(signed.verdict, token_type="Signature", **more)
 
-    def _introspect(self, token, **more):
-        if not (verdict := self.check(token)).active:
+    def _introspect(self, token):
+        return self._claims(self.check(token))
+
+    def _claims(self, verdict, **more):
+        if not verdict.active:
             return httpx.Response(200, json={"active": False})
         device = str(verdict.client_id)
         document = {
