@@ -6,7 +6,7 @@ from datetime import date, datetime, time, timedelta
 from typing import Any, NamedTuple
 
 from django.db import connection
-from django.db.models import BigIntegerField, Case, F, Q, Sum, When
+from django.db.models import BigIntegerField, Case, F, Q, Sum, Value, When
 from django.db.models.functions import Cast, Floor
 from django.utils import timezone
 
@@ -66,7 +66,9 @@ def _count_by(*parts: Any) -> Iterator[tuple[list[int], int]]:
     SQLite groups by sorting. It sorts one packed number in half the time that it takes over the
     rows behind it, and the inner LIMIT stops it from merging the two queries back into that.
     """
-    packed: Any = sum(part * _BASE**place for place, part in enumerate(parts))
+    # PostgreSQL would multiply in 32 bits.
+    weights = (Cast(Value(_BASE**place), BigIntegerField()) for place in range(len(parts)))
+    packed: Any = sum(part * weight for part, weight in zip(parts, weights, strict=True))
     rows = Client.objects.values(packed=Cast(packed, BigIntegerField()))[: 2**62]
     sql, parameters = rows.query.sql_with_params()
     with connection.cursor() as cursor:

@@ -5,7 +5,7 @@ from typing import Any
 
 from django.contrib import admin, messages
 from django.db.models import F, QuerySet
-from django.http import HttpRequest, HttpResponseBase
+from django.http import Http404, HttpRequest, HttpResponseBase
 from django.shortcuts import redirect
 from django.template.loader import render_to_string
 from django.urls import reverse
@@ -18,6 +18,7 @@ from registry.console.fleet import device, filters
 from registry.console.fleet.actions import ACTIONS, FOR_ONE
 from registry.console.fleet.credentials import credential_page
 from registry.console.fleet.forms import DeviceEditForm, RegisterForm, ticketed
+from registry.formats.ids import read_id
 from registry.formats.times import ago
 from registry.inventory import conditions, search
 from registry.models import Client, phases
@@ -92,8 +93,13 @@ class DeviceAdmin(ConsoleAdmin):
     def existing_at(self, queryset: QuerySet, moment: datetime) -> QuerySet:
         return queryset.filter(registered_at__lte=moment)
 
-    def details(self, request: HttpRequest, obj: Client) -> dict[str, Any]:
-        return device.details(request, obj.id)
+    def get_object(self, request: HttpRequest, object_id: Any, from_field: Any = None) -> Any:
+        for found in self.get_rows(request, filter(None, [read_id(object_id)])):
+            return found
+        raise Http404
+
+    def details(self, request: HttpRequest, obj: Any) -> dict[str, Any]:
+        return device.details(request, obj.standing)
 
     def get_action_initial(self, request: HttpRequest, obj: Client) -> dict[str, Any]:
         return {"group": obj.group.name, "count": obj.reenrolments, "code": request.GET.get("code")}

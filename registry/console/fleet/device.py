@@ -2,7 +2,6 @@
 
 from datetime import timedelta
 from typing import Any
-from uuid import UUID
 
 from django.db.models import QuerySet
 from django.http import HttpRequest
@@ -33,13 +32,11 @@ _SELF_MENDING = ("expired", "lapsing", "ordered", "unclaimed")
 _ORIGINS = {"register": "Registration", "reenroll": "Re-enrolment", "cycle": "Its own cycle"}
 
 
-def details(request: HttpRequest, pk: UUID) -> dict[str, Any]:
-    now = timezone.now()
-    [standing] = conditions.standings([pk], now)
-    device = standing.device
+def details(request: HttpRequest, standing: Standing) -> dict[str, Any]:
+    now, device = timezone.now(), standing.device
     live = device.tokens.filter(phases.live_tokens(now.timestamp()))
     tokens, token_count = _newest(live, SHOWN_TOKENS)
-    keys, key_count = _newest(Key.objects.filter(owner_id=pk).defer("raw"), SHOWN_KEYS)
+    keys, key_count = _newest(Key.objects.filter(owner_id=device.id).defer("raw"), SHOWN_KEYS)
     group_codes, own_codes = (one.permissions.order_by("code") for one in (device.group, device))
     codes = {permission.code for permission in (*group_codes, *own_codes)}
     reads_audit = administrator_of(request).can(Capability.VIEW_AUDIT)
