@@ -15,16 +15,17 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import chain, islice
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import UUID
 
 import django
 from django.db import connection, connections, transaction
 
 from protocol.keys import PrivateKey
-from protocol.permissions import NO_PERMISSIONS
+from protocol.permissions import NO_PERMISSIONS, code_in
 from protocol.server.check import token_hash
 from protocol.server.records import DAY
+from protocol.signatures.keys import key_id, request_key
 from protocol.suites import DEFAULT_DEVICE_SUITE, SUITES, Suite
 from protocol.tokens import PROTOCOL_VERSION, Token
 from tests.support.environment import forget_installation, scratch_database
@@ -33,6 +34,16 @@ Row = dict[str, Any]
 # Clear of the rows that the installation makes for itself.
 _FIRST_KEY_ID = 1_000_000_000
 _MODELS = ("Infusion pump", "Patient monitor", "Ventilator", "Ultrasound scanner")
+
+
+class Issuance(NamedTuple):
+    """The seeded tokens were issued a millisecond apart, by each device in turn."""
+
+    devices: int
+    first_at: float
+
+    def time_of(self, device: int, protocol_time: int) -> float:
+        return self.first_at + (protocol_time * self.devices + device) / 1000
 
 
 @contextmanager
@@ -91,7 +102,7 @@ def seed(
     permissions: bytes = NO_PERMISSIONS,
     tokens_expire_in: float = 3600,
     columns: Callable[[int], Row] = lambda number: {},
-) -> None:
+) -> Issuance:
     """Working devices with keys up to 85 days old. `columns` overrides a device's, by number."""
     from registry import models
     from registry.events.actors import operator_actor
@@ -109,11 +120,14 @@ def seed(
         _insert(models.Identity, ({"id": one} for one in ids))
         _insert(models.Key, (_key(number, one, suite) for number, one in enumerate(ids)))
         _insert(models.Client, (_client(n, one) | shared | columns(n) for n, one in enumerate(ids)))
-        last_expiry = time.time() + tokens_expire_in
-        _insert(models.Token, _tokens(ids, tokens, suite, permissions, last_expiry))
+        # None is issued in the future, where it would have no age to sign with.
+        lifetime = max(tokens_expire_in, 3600)
+        issuance = Issuance(devices, time.time() + tokens_expire_in - lifetime - tokens / 1000)
+        _insert(models.Token, _tokens(ids, tokens, suite, permissions, issuance, lifetime))
     with connection.cursor() as cursor:
         postgresql = connection.vendor == "postgresql"
         cursor.execute("VACUUM ANALYZE" if postgresql else "PRAGMA wal_checkpoint(TRUNCATE)")
+    return issuance
 
 
 @contextmanager
@@ -180,20 +194,30 @@ def _client(number: int, client_id: str) -> Row:
 
 
 def _tokens(
-    ids: list[str], count: int, suite: Suite, permissions: bytes, last_expiry: float
+    ids: list[str],
+    count: int,
+    suite: Suite,
+    permissions: bytes,
+    issuance: Issuance,
+    lifetime: float,
 ) -> Iterator[Row]:
-    """Issued a millisecond apart, by each device in turn."""
+    from registry.keys import request_keys
+
     for number in range(count):
         protocol_time, device = divmod(number, len(ids))
-        expires_at = last_expiry - (count - number) / 1000
+        token = seeded_token(device, protocol_time, suite, permissions)
+        issued_at, request_key_id = issuance.time_of(device, protocol_time), key_id(token)
         yield {
-            "token_hash": token_hash(seeded_token(device, protocol_time, suite, permissions)),
+            "token_hash": token_hash(token),
             "preview_hash": random.randbytes(suite.hash_size),
             "client_id": ids[device],
             "key_id": _FIRST_KEY_ID + device,
             "protocol_time": protocol_time,
             "permissions": permissions,
             "epoch": 0,
-            "issued_at": expires_at - 3600,
-            "expires_at": expires_at,
+            "issued_at": issued_at,
+            "expires_at": issued_at + lifetime,
+            "request_key_id": request_key_id,
+            "request_key": request_keys.seal(request_key(token), request_key_id, token.client_id),
+            "code": code_in(permissions),
         }

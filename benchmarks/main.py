@@ -21,9 +21,15 @@ Row = dict[str, Any]
 Rows = list[Row]
 PARTS = ("memory", "wire", "http")
 #: Each route of Quath's, and the peer's that it is compared with.
-PEER_ROUTES = {"issue": "issue", "check": "check"}
+PEER_ROUTES = {"issue": "issue", "check": "check", "verify": "check"}
 #: By route and connections.
-AGAINST_PEER = {("issue", 16): 2.5, ("issue", 64): 2.5, ("check", 16): 9, ("check", 64): 20}
+AGAINST_PEER = {
+    ("issue", 16): 2.5,
+    ("issue", 64): 2.5,
+    ("check", 16): 9,
+    ("check", 64): 20,
+    ("verify", 64): 6,
+}
 AGAINST_A_TENTH = 0.8
 
 

@@ -14,6 +14,8 @@ from protocol.keys import PrivateKey
 from protocol.messages import Cycle, Register
 from protocol.server.exchange import answer_message
 from protocol.server.memory import MemoryStore
+from protocol.signatures.digests import content_digest
+from protocol.signatures.requests import sign_request
 from protocol.suites import DEFAULT_SUITES, Suite
 
 CYCLES_AN_HOUR = 1 / (90 * 24)
@@ -41,6 +43,9 @@ def _measure(suite: Suite) -> dict[str, Any]:
     change_machine(Cycle.signed(device, second, first), server_key).run(serve)
     token = stamp_machine(device, second, 0, server_key).run(serve)
     kem_sizes = suite.encapsulation_key_size + suite.ciphertext_size
+    jwt_text = _signed_jwt(suite, device)
+    # With a content type to cover, and an age of four digits.
+    request = "POST", "https://readings.example.org/readings", content_digest(), "application/json"
     return {
         "suite": suite.name,
         "cycle": sizes[1],
@@ -49,9 +54,17 @@ def _measure(suite: Suite) -> dict[str, Any]:
         "stamp_formula": 76 + kem_sizes + suite.hash_size + 2 * suite.signature_size,
         "token": len(bytes(token)),
         "token_text": len(token.to_text()),
-        "jwt_text": len(_signed_jwt(suite, device)),
+        "jwt_text": len(jwt_text),
         "jwt_formula": 42 + suite.signature_size,
+        "bearer_adds": _header_bytes({"Authorization": f"Bearer {token.to_text()}"}),
+        "signature_adds": _header_bytes(sign_request(token, 3599, *request).headers),
+        "jwt_adds": _header_bytes({"Authorization": f"Bearer {jwt_text}"}),
     }
+
+
+def _header_bytes(headers: dict[str, str]) -> int:
+    """What they add to a request in HTTP/1.1."""
+    return sum(len(f"{name}: {value}\r\n") for name, value in headers.items())
 
 
 def _signed_jwt(suite: Suite, device: UUID) -> str:
