@@ -5,13 +5,15 @@ from registry.models.administrators import Administrator
 from registry.models.clients import Client, KeyPhase, SeenRefusal, SpentNonce, Token
 from registry.models.events import Event, Tally
 from registry.models.heartbeats import Heartbeat
-from registry.models.keys import Crossing, Identity, Key, Secret, ServerKey
+from registry.models.keys import Anchor, Announcement, Crossing, Identity, Key, Secret, ServerKey
 from registry.models.policy import DEFAULT_GROUP, Group, Permission
 from registry.models.services import Service
 
 __all__ = [
     "DEFAULT_GROUP",
     "Administrator",
+    "Anchor",
+    "Announcement",
     "Client",
     "Crossing",
     "Event",

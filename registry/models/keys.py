@@ -72,8 +72,10 @@ class ServerKey(models.Model):
     key = models.OneToOneField(Key, models.PROTECT, related_name="+")
     suite = models.PositiveSmallIntegerField(choices=SUITE_CHOICES)
     current = models.BooleanField(default=True)
-    #: By the suite's previous key.
+    #: By the suite's previous key. There is none if that key was lost.
     endorsement = models.BinaryField(null=True)
+    #: It was made to be anchored. No other key ever is.
+    for_anchor = models.BooleanField(default=False, db_default=False)
 
     class Meta:
         constraints = [
@@ -100,3 +102,32 @@ class Crossing(models.Model):
 
     def __str__(self) -> str:
         return f"from server key {self.endorser_id} to {self.endorsed_id}"
+
+
+class Anchor(models.Model):
+    """The recovery key's signature over a server key. Those with the last row's epoch count."""
+
+    key = models.OneToOneField(ServerKey, models.PROTECT, related_name="+")
+    recovery_key = models.BinaryField()
+    epoch = models.BigIntegerField()
+    signature = models.BinaryField()
+    installed_at = models.DateTimeField(default=timezone.now)
+
+    def __str__(self) -> str:
+        return f"anchor of server key {self.key_id}"
+
+
+class Announcement(models.Model):
+    """A server key's signature over an anchor's recovery key. Kept as a `Crossing` is."""
+
+    key = models.ForeignKey(ServerKey, models.PROTECT, related_name="+")
+    anchor = models.ForeignKey(Anchor, models.CASCADE, related_name="+")
+    signature = models.BinaryField()
+
+    class Meta:
+        constraints = [
+            models.UniqueConstraint(fields=["key", "anchor"], name="one_announcement_a_pair")
+        ]
+
+    def __str__(self) -> str:
+        return f"announcement by server key {self.key_id}"
