@@ -68,6 +68,9 @@ class Client(models.Model):
         choices=[(reason.value, reason.name) for reason in Reason], null=True
     )
     last_refusal_at = UnixTimeField(null=True)
+    #: The start of the last hour in which a service saw a live token of it, in each form.
+    last_bearer_at = UnixTimeField(null=True)
+    last_signed_at = UnixTimeField(null=True)
     clone_suspected_at = UnixTimeField(null=True)
     #: When it was last refused as only a device in a loop is.
     looping_at = UnixTimeField(null=True)
