@@ -1,5 +1,5 @@
-# A service behind Quath's gate. Change the two clusters, the name, the certificate and the routes.
-# docs/services.md explains it.
+# A service behind Quath's gate. Change the two clusters, the name (everywhere), the certificate
+# and the routes. docs/services.md explains it.
 static_resources:
   listeners:
     - name: readings
@@ -36,18 +36,30 @@ static_resources:
                         request_mutations:
                           - remove_on_match:
                               key_matcher: {safe_regex: {regex: "quath.*|x.(original|rewrite).url"}}
+                          # These would pose as the two that the gate checked.
+                          - remove_on_match:
+                              key_matcher: {safe_regex: {regex: "content[^-](digest|type)"}}
                   - name: gate
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
                       failure_mode_allow: false
                       status_on_error: {code: ServiceUnavailable}
+                      # Besides Authorization, which Envoy always sends.
+                      allowed_headers:
+                        patterns:
+                          - exact: signature-input
+                          - exact: signature
+                          - exact: content-digest
+                          - exact: content-type
                       http_service:
                         # For a route that names no scopes. No device has this one.
-                        path_override: /api/v1/gate/unlisted-route
+                        path_override: /api/v1/gate/@readings.example.org/unlisted-route
                         server_uri: &quath {uri: "http://127.0.0.1:8000", cluster: quath, timeout: 10s}
                         authorization_request: &question
                           headers_to_add:
                             - {key: x-forwarded-for, value: "%DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT%"}
+                            - {key: x-forwarded-method, value: "%REQ(:METHOD)%"}
+                            - {key: x-forwarded-uri, value: "%REQ(:PATH)%"}
                         authorization_response: &identity
                           allowed_upstream_headers:
                             patterns: [{exact: quath-device-id}, {exact: quath-scope}]
@@ -81,6 +93,7 @@ static_resources:
                           direct_response: {status: 400}
                           typed_per_filter_config: *no_gate
                         # The gate's path ends in the scopes, with commas between, or - for any device.
+                        # After @ comes the name that devices call, with its port unless that is 443.
                         - match: {path_separated_prefix: /readings}
                           route: {cluster: protected_service}
                           typed_per_filter_config:
@@ -88,7 +101,7 @@ static_resources:
                               "@type": *per_route
                               check_settings:
                                 http_service:
-                                  path_override: /api/v1/gate/readings:write
+                                  path_override: /api/v1/gate/@readings.example.org/readings:write
                                   server_uri: *quath
                                   authorization_request: *question
                                   authorization_response: *identity
@@ -99,7 +112,7 @@ static_resources:
                               "@type": *per_route
                               check_settings:
                                 http_service:
-                                  path_override: /api/v1/gate/firmware:read
+                                  path_override: /api/v1/gate/@readings.example.org/firmware:read
                                   server_uri: *quath
                                   authorization_request: *question
                                   authorization_response: *identity
@@ -110,7 +123,7 @@ static_resources:
                               "@type": *per_route
                               check_settings:
                                 http_service:
-                                  path_override: /api/v1/gate/-
+                                  path_override: /api/v1/gate/@readings.example.org/-
                                   server_uri: *quath
                                   authorization_request: *question
                                   authorization_response: *identity

@@ -1,5 +1,6 @@
 # A service behind Quath's gate, for Traefik's file provider, together with traefik-static.yml.
-# Change the two servers, the name, the certificate and the routers. docs/services.md explains it.
+# Change the two servers, the name (everywhere), the certificate and the routers.
+# docs/services.md explains it.
 http:
   routers:
     readings: &protected
@@ -33,23 +34,26 @@ http:
       service: quath
 
   middlewares:
-    # One for each set of scopes, with commas between, or - for any device.
+    # One for each set of scopes, with commas between, or - for any device. After @ comes the name
+    # that devices call, with its port unless that is the default.
     gate-readings:
       forwardAuth: &gate
-        address: http://127.0.0.1:8001/api/v1/gate/readings:write
+        address: http://127.0.0.1:8001/api/v1/gate/@readings.example.org/readings:write
+        # So Traefik itself sets X-Forwarded-Method and X-Forwarded-Uri.
         trustForwardHeader: false
         maxResponseBodySize: 65536
-        authRequestHeaders: [Authorization]
+        authRequestHeaders:
+          [Authorization, Signature-Input, Signature, Content-Digest, Content-Type]
         # These replace any headers of the same names that the client sent.
         authResponseHeaders: [Quath-Device-Id, Quath-Scope]
     gate-firmware:
       forwardAuth:
         <<: *gate
-        address: http://127.0.0.1:8001/api/v1/gate/firmware:read
+        address: http://127.0.0.1:8001/api/v1/gate/@readings.example.org/firmware:read
     gate-any-device:
       forwardAuth:
         <<: *gate
-        address: http://127.0.0.1:8001/api/v1/gate/-
+        address: http://127.0.0.1:8001/api/v1/gate/@readings.example.org/-
     drop-token:
       headers:
         customRequestHeaders:

@@ -37,7 +37,8 @@ def nginx(folder, port, changes):
 def caddy(folder, port, changes):
     tls = f"tls {changes.pop(CERTIFICATE)} {changes.pop(KEY)}"
     site = {f"ADDRESS:{NAME}}} {{": f"ADDRESS:https://127.0.0.1:{port}}} {{\n{tls}"}
-    del changes[NAME]
+    site[f"AUTHORITY:{NAME}"] = f"AUTHORITY:127.0.0.1:{port}"
+    del changes[NAME], changes[f"@{NAME}"]
     options = "{\nadmin off\nauto_https off\ndefault_bind 127.0.0.1\n}\n"
     return caddy_command(folder, options + edited(FILES / "Caddyfile", site | changes))
 
@@ -125,8 +126,10 @@ def gated(proxy, folder, quath, changes=()):
     port, (certificate, key) = free_port(), self_signed(folder)
     send = Sender(port, certificate)
     with serving(_echo) as url:
-        addresses = {QUATH: quath, SERVICE: url.removeprefix("http://"), NAME: "127.0.0.1"}
-        changes = addresses | {CERTIFICATE: certificate, KEY: key} | dict(changes)
+        addresses = {QUATH: quath, SERVICE: url.removeprefix("http://")}
+        # In this order, since only the authority has the port.
+        names = {f"@{NAME}": f"@{send.authority}", NAME: "127.0.0.1"}
+        changes = addresses | names | {CERTIFICATE: certificate, KEY: key} | dict(changes)
         with running(proxy(folder, port, changes), folder, port):
             wait_for(send.is_ready, "the proxy's routes", 20)
             yield send

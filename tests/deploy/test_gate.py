@@ -7,7 +7,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.deploy.gates import PROXIES, caddy, gated, nginx
+from protocol.signatures.digests import content_digest
+from tests.deploy.gates import PROXIES, caddy, gated, nginx, traefik
 from tests.support.loopback import serving
 
 pytestmark = pytest.mark.once
@@ -36,6 +37,12 @@ def identity_in(answer):
         for name, value in json.loads(answer.body)["headers"]
         if value and re.match("quath|x.original|x.rewrite|authorization", name.lower())
     )
+
+
+def content_headers(headers):
+    """Those that any framework could take for Content-Digest or Content-Type."""
+    named = [(name.lower(), value) for name, value in headers]
+    return sorted(pair for pair in named if re.fullmatch("content.(digest|type)", pair[0]))
 
 
 def test_a_reading_arrives_whole_with_its_devices_identity(send, device):
@@ -119,6 +126,141 @@ def test_no_upgrade_to_http_2_reaches_the_service(send, device, upgrades):
 def test_a_cors_preflight_has_no_token_and_is_refused(send):
     headers = [("Origin", "https://app.example.org"), ("Access-Control-Request-Method", "POST")]
     assert send("/readings", None, headers, method="OPTIONS").status == 401
+
+
+def test_a_signed_request_arrives_whole_and_only_once(send, sign, device):
+    target, body = "/readings/7?unit=bpm", b"pulse=61"
+    headers = sign(target, body)
+    answer = send(target, None, headers + FORGERIES, body)
+    assert identity_in(answer) == [
+        ("quath-device-id", device.status()["id"]),
+        ("quath-scope", "other readings:write"),
+    ]
+    assert json.loads(answer.body)["body"] == "pulse=61"
+    assert content_headers(json.loads(answer.body)["headers"]) == content_headers(headers)
+
+    replay = send(target, None, headers, body)
+    assert replay.status == 401 and "invalid_token" in replay.headers["WWW-Authenticate"]
+    assert send(target, device.token("gate-test"), headers, body).status == 401
+
+
+def test_a_signed_request_needs_the_scope(send, sign):
+    answer = send("/firmware", None, sign("/firmware"))
+    assert answer.status == 403 and "insufficient_scope" in answer.headers["WWW-Authenticate"]
+
+
+def test_a_signed_websocket_opens_once(send, sign):
+    headers = sign("/whoami") + WEBSOCKET
+    assert [send("/whoami", None, headers).status for _ in range(2)] == [101, 401]
+
+
+def test_a_captured_request_is_good_for_no_other_path_query_or_method(send, sign):
+    target, body = "/readings/a%2Fb?unit=bpm", b"pulse=61"
+    headers = sign(target, body)
+    claims = [("X-Forwarded-Method", "POST"), ("X-Forwarded-Uri", target)]
+    unset = [("Connection", "X-Forwarded-Method, X-Forwarded-Uri")]
+    for method, other in [
+        *(("PUT", target), ("GET", target), ("POST", "/whoami?unit=bpm")),
+        *(("POST", "/readings/8?unit=bpm"), ("POST", "/readings/a/b?unit=bpm")),
+        *(("POST", "/readings/a%2Fb"), ("POST", f"{target}&unit=hz")),
+    ]:
+        for forged in ([], claims, claims + unset):
+            answer = send(other, None, headers + forged, body, method=method)
+            assert answer.status == 401, (method, other, forged)
+    # So none of those failed for being a replay. A client's claims do not count against it either.
+    wrong = [("X-Forwarded-Method", "PUT"), ("X-Forwarded-Uri", "/"), ("X-Forwarded-Host", "a")]
+    assert send(target, None, headers + wrong, body).status == 200
+
+
+@pytest.mark.parametrize("other", ["archive.example.org", "127.0.0.1", "127.0.0.1:8443"])
+def test_a_request_for_another_service_fails_whatever_host_it_claims(send, sign, other):
+    headers = sign("/whoami", authority=other)
+    claims = [("X-Forwarded-Host", other), ("Forwarded", f'host="{other}"')]
+    assert send("/whoami", None, headers).status == 401
+    assert send("/whoami", None, headers + claims).status == 401
+    # Most proxies have no site by another name, and Caddy says so with an empty 200.
+    answer = send("/whoami", None, headers + claims, host=other)
+    assert answer.status in (401, 404) or (answer.status, answer.body) == (200, b"")
+
+
+def test_the_service_is_never_told_another_host(send, sign):
+    answer = send("/whoami", None, sign("/whoami"), host="archive.example.org")
+    assert b"archive" not in answer.body
+
+
+def test_a_request_that_was_held_back_two_minutes_fails(send, sign):
+    held = [sign("/whoami", seconds_ago=seconds) for seconds in (120, 20)]
+    assert [send("/whoami", None, headers).status for headers in held] == [401, 200]
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        *("/readings/a%2Fb/", "/readings/ward%207?name=a%20b+c", "/readings/a%7Cb%3F"),
+        *("/readings/%C3%A9%E6%97%A5?%c3%a9=%ff", "/readings?"),
+        *("/readings/a:b@c,d=e+f!$&'()*[]~", "/readings?b=2&a=%2F&a=/../?&{host}=$uri|%25"),
+    ],
+)
+def test_a_signed_target_reaches_the_service_as_it_was_spelled(send, sign, target):
+    answer = send(target, None, sign(target))
+    assert answer.status == 200
+    assert json.loads(answer.body)["path"].removesuffix("?") == target.removesuffix("?")
+
+
+def test_only_traefik_cannot_check_an_unusual_spelling(send, sign, request):
+    targets = ["/readings/a%2fb", "/readings/%c3%a9", "/readings/%41%7E", "/readings/a|b"]
+    targets += ["/readings?a;b"]
+    expected = 401 if request.node.callspec.params["send"] is traefik else 200
+    statuses = {target: send(target, None, sign(target)).status for target in targets}
+    assert statuses == dict.fromkeys(targets, expected)
+
+
+@pytest.mark.parametrize(
+    ("signed", "sent"),
+    [("/readings/a/b%7C", "/readings/a%2Fb|"), ("/readings?a&b", "/readings?a;b")],
+)
+def test_a_target_that_was_respelled_fails_or_arrives_as_it_was_signed(send, sign, signed, sent):
+    answer = send(sent, None, sign(signed))
+    assert answer.status == 401 or json.loads(answer.body)["path"] == signed
+
+
+@pytest.mark.parametrize(
+    ("name", "other"), [("Content-Digest", content_digest(b"pulse=0")), ("Content-Type", "a/b")]
+)
+def test_the_service_sees_only_the_digest_and_type_that_were_checked(send, sign, name, other):
+    body = b"pulse=61"
+    replaced = dict(sign("/readings", body)) | {name: other}
+    assert send("/readings", None, replaced.items(), body).status == 401
+    for before, after in [
+        *(([(name, other)], []), ([], [(name, other)]), ([(name, "")], [])),
+        *(([], [("Connection", name)]), ([], [("Connection", f"close, TE, {name}")])),
+        *(([], [(name.replace("-", mark), other)]) for mark in "_."),
+    ]:
+        headers = sign("/readings", body)
+        answer = send("/readings", None, before + headers + after, body)
+        if answer.status not in (400, 401):
+            seen = json.loads(answer.body)["headers"]
+            assert content_headers(seen) == content_headers(headers), (before, after)
+
+
+@pytest.mark.parametrize("proxy", PROXIES)
+def test_the_gate_is_asked_once_and_its_429_reaches_the_client(proxy, tmp_path):
+    asked = []
+
+    def gate(handler, body):
+        asked.append((handler.path.removesuffix("?"), handler.headers["X-Forwarded-Uri"], body))
+        status = int(handler.headers["X-Forwarded-Uri"][-3:])
+        handler.reply(status, headers={"Retry-After": "37", "Quath-Device-Id": "7"})
+
+    with serving(gate) as url, gated(proxy, tmp_path, url.removeprefix("http://")) as send:
+        question = f"/api/v1/gate/@{send.authority}/readings:write"
+        for status in (200, 401, 403, 503, 429):
+            for body in (b"", b"pulse=61"):
+                asked.clear()
+                answer = send(f"/readings/{status}", "A" * 99, body=body)
+                assert answer.status == status
+                assert asked == [(question, f"/readings/{status}", b"")]
+        assert answer.headers.get_all("Retry-After") == ["37"]
 
 
 def test_headers_set_in_an_nginx_location_let_no_forgery_in(server, device, tmp_path):
