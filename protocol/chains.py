@@ -38,18 +38,24 @@ def chain_document(chain: Sequence[Link]) -> dict[str, list[dict[str, str]]]:
 
 
 def parse_chain(document: bytes) -> list[Link]:
+    return parse_with_chain(document)[0]
+
+
+def parse_with_chain(document: bytes) -> tuple[list[Link], dict[str, object]]:
+    """The chain of a JSON object, and all of that object's members."""
     if len(document) > MAX_CHAIN_SIZE:
         raise Malformed(f"the server-key chain is longer than {MAX_CHAIN_SIZE} bytes")
     # The document is unsigned, and many tiny values would cost a small device all its memory.
     if sum(map(document.count, (b",", b"[", b"{"))) > _MAX_VALUES:
         raise Malformed("the server-key chain has too many entries")
     try:
-        entries = json.loads(document)["chain"]
+        members = json.loads(document)
+        entries = members["chain"]
     except (ValueError, TypeError, KeyError, RecursionError):
         raise Malformed("the server-key chain is not JSON with a `chain`") from None
     if not isinstance(entries, list) or not entries:
         raise Malformed("the server-key chain is not a list of keys")
-    return [_parse_link(entry) for entry in entries]
+    return [_parse_link(entry) for entry in entries], members
 
 
 def _parse_link(entry: object) -> Link:

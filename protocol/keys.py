@@ -31,6 +31,8 @@ class Role(StrEnum):
     APPROVAL = "approval"
     RESPONSE = "response"
     ENDORSEMENT = "endorsement"
+    ANCHOR = "anchor"
+    ANNOUNCEMENT = "announcement"
 
 
 _CONTEXTS = {

@@ -1,5 +1,6 @@
 """What a device keeps: `device.json` in its home. It never holds a token."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -11,10 +12,11 @@ from protocol.encoding import from_base64url, to_base64url
 from protocol.errors import Malformed, NotAuthentic
 from protocol.host.remote import Pin
 from protocol.host.storage import read_document, write_document
-from protocol.host.stored_keys import key_fields, read_key
+from protocol.host.stored_keys import key_fields, read_key, read_recovery, recovery_fields
 from protocol.keys import PrivateKey, PublicKey
 from protocol.messages import Cycle, parse_request
-from protocol.suites import Suite
+from protocol.recovery import RecoveryPin
+from protocol.suites import Suite, suite_by_name
 
 FILE_NAME = "device.json"
 FORMAT = "quath-device"
@@ -53,6 +55,10 @@ class Enrolment:
     #: Another enrolment has been proved since, so this one is tried only when asked for.
     set_aside: bool = False
     contacts: Contacts = field(default_factory=Contacts)
+    #: The last confirmed CYCLEs, oldest first. They hold no secret.
+    cycles: list[Cycle] = field(default_factory=list)
+    recovery: RecoveryPin | None = None
+    anchor_due: bool = True
 
     @classmethod
     def of(cls, credential: Credential) -> Self:
@@ -64,6 +70,13 @@ class Enrolment:
     def finished(self) -> bool:
         """The device has replaced the delivered key with one of its own."""
         return self.key.public_key.fingerprint != self.credential
+
+    def repin(self, key: PublicKey) -> None:
+        """A pin of another suite keeps the fingerprint alone, and finds its key by a chain."""
+        for holder in (self, *self.pending):
+            if pin := holder.pin:
+                pin.fingerprint = key.fingerprint
+                pin.key = key if key.suite is holder.key.suite else None
 
 
 @dataclass(slots=True)
@@ -133,6 +146,12 @@ def _enrolment_fields(enrolment: Enrolment) -> dict[str, Any]:
             }
             for pending in enrolment.pending
         ],
+        "recovery": recovery_fields(enrolment.recovery),
+        "anchor_due": enrolment.anchor_due,
+        "cycles": [
+            {"suite": cycle.suite.name, "request": to_base64url(bytes(cycle))}
+            for cycle in enrolment.cycles
+        ],
     }
 
 
@@ -151,7 +170,22 @@ def _read_enrolment(fields: Any) -> Enrolment:
         [_read_pending(entry, key.suite) for entry in fields["pending"]],
         fields["set_aside"] is True,
         Contacts.read(fields),
+        # Release 1.0.0 wrote none of these three.
+        _read_cycles(fields.get("cycles")),
+        read_recovery(fields.get("recovery")),
+        fields.get("anchor_due") is not False,
     )
+
+
+def _read_cycles(entries: Any) -> list[Cycle]:
+    """They may never be needed, so a fault in one must not cost the device its key."""
+    cycles = []
+    for entry in entries if isinstance(entries, list) else ():
+        with suppress(Malformed, TypeError, LookupError, AttributeError):
+            request = parse_request(suite_by_name(entry["suite"]), from_base64url(entry["request"]))
+            if isinstance(request, Cycle):
+                cycles.append(request)
+    return cycles
 
 
 def _read_pending(fields: Any, old_suite: Suite) -> PendingCycle:

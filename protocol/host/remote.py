@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 from protocol.chains import MAX_CHAIN_SIZE, parse_chain, verify_chain
 from protocol.errors import Malformed, NotAuthentic, UnrelatedAnswer
@@ -13,6 +13,7 @@ from protocol.host.wire import Wire
 from protocol.keys import PublicKey
 from protocol.machine import Machine
 from protocol.messages import MAX_MESSAGE_SIZE
+from protocol.recovery import RecoveryPin, judge_recovery, parse_recovery
 from protocol.suites import Suite
 
 T = TypeVar("T")
@@ -32,6 +33,17 @@ class Pin:
     key: PublicKey | None = None
 
 
+class PinHolder(Protocol):
+    """Whoever keeps pins for one server. It stores them and `recovery` in one write."""
+
+    recovery: RecoveryPin | None
+    #: The last request for the anchor got no usable answer, or there has been none.
+    anchor_due: bool
+
+    def repin(self, key: PublicKey) -> None:
+        """Trust this key alone. Every earlier pin, of any suite, may be a thief's."""
+
+
 @dataclass(frozen=True, slots=True)
 class Outcome(Generic[T]):
     result: T
@@ -43,9 +55,42 @@ class Remote:
     wire: Wire
     url: str
     deadline: Deadline
+    #: Without one, only endorsements are followed.
+    holder: PinHolder | None = None
 
     def current_key(self, suite: Suite, fingerprint: bytes | None) -> PublicKey:
-        """The key of `suite` that a pinned key leads to. With no pin, whatever is offered."""
+        """The key of `suite` that a new anchor leads to, or else the one that a pinned key does.
+
+        With no pin, whatever is offered.
+        """
+        try:
+            endorsed = self._endorsed_key(suite, fingerprint)
+        except Unavailable:
+            if anchored := self.ask_for_anchor(suite, fingerprint):
+                return anchored
+            raise
+        return self.ask_for_anchor(suite, endorsed.fingerprint) or endorsed
+
+    def ask_for_anchor(self, suite: Suite, fingerprint: bytes | None) -> PublicKey | None:
+        """The key that the holder has been made to pin, if any. A failure is no error."""
+        if (holder := self.holder) is None:
+            return None
+        holder.anchor_due = True
+        try:
+            reply = self._request(f"recovery/{suite.name}", None, MAX_CHAIN_SIZE)
+            if reply.status != 200:
+                holder.anchor_due = reply.status != 404
+                return None
+            offered = parse_recovery(reply.body)
+        except (Unavailable, Malformed):
+            return None
+        holder.recovery, anchored = judge_recovery(offered, suite, fingerprint, holder.recovery)
+        holder.anchor_due = holder.recovery is None
+        if anchored:
+            holder.repin(anchored)
+        return anchored
+
+    def _endorsed_key(self, suite: Suite, fingerprint: bytes | None) -> PublicKey:
         query = f"?pin={fingerprint.hex()}" if fingerprint else ""
         reply = self._request(f"server-keys/{suite.name}{query}", None, MAX_CHAIN_SIZE)
         if reply.status != 200:

@@ -1,10 +1,11 @@
-"""A private key as the fields of a JSON file."""
+"""A private key, and what is known of a recovery key, as the fields of a JSON file."""
 
 from typing import Any
 
 from protocol.encoding import from_base64url, to_base64url
 from protocol.errors import Malformed
-from protocol.keys import PrivateKey
+from protocol.keys import FINGERPRINT_SIZE, PrivateKey
+from protocol.recovery import RecoveryPin
 from protocol.suites import suite_by_name
 
 
@@ -22,3 +23,16 @@ def read_key(fields: Any) -> PrivateKey:
     if key.public_key.fingerprint.hex() != fields["fingerprint"]:
         raise Malformed("the key does not match its fingerprint")
     return key
+
+
+def recovery_fields(known: RecoveryPin | None) -> dict[str, Any] | None:
+    return {"fingerprint": known.fingerprint.hex(), "epoch": known.epoch} if known else None
+
+
+def read_recovery(fields: Any) -> RecoveryPin | None:
+    if fields is None:
+        return None
+    known = RecoveryPin(bytes.fromhex(fields["fingerprint"]), fields["epoch"])
+    if len(known.fingerprint) != FINGERPRINT_SIZE or type(known.epoch) is not int:
+        raise Malformed("not a recovery key's fingerprint and epoch")
+    return known

@@ -8,6 +8,7 @@ from protocol.chains import Link, endorse
 from protocol.errors import Malformed
 from protocol.keys import PrivateKey, PublicKey, Role
 from protocol.permissions import code_in
+from protocol.recovery import Anchor, Recovery, announce
 from protocol.server import store
 from protocol.server.records import (
     ClientRecord,
@@ -40,6 +41,7 @@ class MemoryStore:
         self.revoked: set[bytes] = set()
         self.server_keys = {suite: PrivateKey.generate(suite) for suite in suites}
         self._links = {suite: [Link(key.public_key)] for suite, key in self.server_keys.items()}
+        self._anchors: dict[Suite, Anchor] = {}
         self._ids: set[UUID] = set()
         self._keys = {key.public_key.raw for key in self.server_keys.values()}
         self._previews: set[bytes] = set()
@@ -90,6 +92,25 @@ class MemoryStore:
                 last = endorse(self.server_keys[pinned_suite], self.server_keys[suite].public_key)
                 return [*links[index:], last]
         return None
+
+    def install_anchors(self, anchors: Iterable[Anchor]) -> None:
+        """They replace all earlier ones. The rotation makes every device ask for them."""
+        by_suite = {anchor.key.suite: anchor for anchor in anchors}
+        for anchor in by_suite.values():
+            anchor.verify()
+            if all(link.key != anchor.key for link in self._links.get(anchor.key.suite, ())):
+                raise Malformed("the anchored key is not this server's")
+        self._anchors = by_suite
+        self.rotate_server_keys()
+
+    def recovery(self, suite: Suite) -> Recovery | None:
+        """None until there is an anchor. A suite without its own is reached from the strongest."""
+        if not self._anchors:
+            return None
+        strongest = max(self._anchors, key=lambda one: one.level)
+        anchor = self._anchors.get(suite, self._anchors[strongest])
+        chain = cast(list[Link], self.chain(suite, anchor.key.fingerprint))
+        return Recovery(anchor, chain, announce(self.server_keys[suite], anchor.recovery_key))
 
     def _change(self, client_id: UUID, revoke: bool, **fields: Any) -> None:
         client = self.clients[client_id]

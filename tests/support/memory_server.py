@@ -6,6 +6,7 @@ device.enroll(server.register().to_text())
 assert server.check(device.token()).active
 """
 
+import copy
 import threading
 from urllib.parse import parse_qs, parse_qsl
 from uuid import uuid4
@@ -19,6 +20,7 @@ from protocol.encoding import to_base64url
 from protocol.errors import Malformed, NotAuthentic
 from protocol.keys import PrivateKey
 from protocol.messages import Reenroll, Register
+from protocol.recovery import RECOVERY_SUITE, Anchor, recovery_document
 from protocol.refusals import Reason
 from protocol.server.check import check_token
 from protocol.server.exchange import answer_message
@@ -28,6 +30,14 @@ from protocol.signatures.requests import SignedRequest
 from protocol.suites import DEFAULT_SUITES, SUITES
 
 URL = "http://quath.test"
+
+
+def copy_of(store):
+    # Keys and records never change, so only what holds them is copied.
+    twin = copy.copy(store)
+    vars(twin).update({name: copy.copy(value) for name, value in vars(store).items()})
+    twin._links = {suite: list(links) for suite, links in store._links.items()}
+    return twin
 
 
 class MemoryServer(httpx.BaseTransport):
@@ -48,6 +58,8 @@ class MemoryServer(httpx.BaseTransport):
         self.administrator_id = uuid4()
         self.administrator_key = PrivateKey.generate(SUITES["ml-dsa-87"])
         self.store.add_administrator(self.administrator_id, self.administrator_key.public_key)
+        self.recovery_key = PrivateKey.generate(RECOVERY_SUITE)
+        self._epoch = 0
         self._lock = threading.RLock()
 
     def clock(self):
@@ -73,6 +85,19 @@ class MemoryServer(httpx.BaseTransport):
         signer = self.administrator_id, self.administrator_key
         return self._credential(Reenroll.signed(client_id, key, *signer, count), key)
 
+    def anchor(self):
+        """The operator's whole procedure: new keys, signed offline, and installed."""
+        self._epoch = max(self._epoch + 1, int(self.now))
+        self.store.rotate_server_keys()
+        self.store.install_anchors(
+            Anchor.signed(self.recovery_key, self._epoch, key.public_key)
+            for key in self.store.server_keys.values()
+        )
+
+    def backup(self):
+        """A copy of the store, keys and all. Assign it to `store` to go back in time."""
+        return copy_of(self.store)
+
     def check(self, token):
         with self._lock:
             return check_token(self.store, token, self.now)
@@ -96,6 +121,8 @@ class MemoryServer(httpx.BaseTransport):
                     pin = request.url.params.get("pin")
                     if chain := self.store.chain(suite, bytes.fromhex(pin) if pin else None):
                         return httpx.Response(200, json=chain_document(chain))
+                if route == "recovery" and (recovery := self.store.recovery(suite)):
+                    return httpx.Response(200, json=recovery_document(recovery))
         return httpx.Response(404)
 
     def _message(self, suite, data):
