@@ -26,6 +26,8 @@ Change = Register | Cycle | Reenroll | Deregister
 PROBE_TIME = 2**52
 #: So many bytes at the start of a preview's payload may name the machine that made it.
 MARK_SIZE = 8
+#: A device keeps so many confirmed CYCLEs, for a server that has lost them.
+REMEMBERED_CYCLES = 8
 
 
 def payload_after(refused: Token) -> bytes:

@@ -72,11 +72,14 @@ class Enrolment:
         return self.key.public_key.fingerprint != self.credential
 
     def repin(self, key: PublicKey) -> None:
+        self.trust_only(Pin(key.fingerprint, key))
+
+    def trust_only(self, trusted: Pin) -> None:
         """A pin of another suite keeps the fingerprint alone, and finds its key by a chain."""
-        for holder in (self, *self.pending):
-            if pin := holder.pin:
-                pin.fingerprint = key.fingerprint
-                pin.key = key if key.suite is holder.key.suite else None
+        pins = [(self.pin, self.key), *((one.pin, one.key) for one in self.pending if one.pin)]
+        for pin, own in pins:
+            pin.fingerprint = trusted.fingerprint
+            pin.key = trusted.key if trusted.key and trusted.key.suite is own.suite else None
 
 
 @dataclass(slots=True)

@@ -54,7 +54,7 @@ def cycle(request: Cycle, now: float, enabled: Collection[Suite]) -> Attempt:
         raise unknown_signer()
 
     if client.key != request.public_key or not _approved_by_previous_key(request, client):
-        _verify_cycle(request, client)
+        _verify_cycle(request, client, taken)
     elif client.state is not State.DEREGISTERED:
         return Decision(request.success_body, repeat=True)
     too_weak = request.suite.level < client.key.suite.level
@@ -64,7 +64,8 @@ def cycle(request: Cycle, now: float, enabled: Collection[Suite]) -> Attempt:
 
     after = _with_key(client, request.public_key, Origin.CYCLE, now, enabled)
     day = current_period(now, DAY, client.cycle_day)
-    cycles = client.cycles_in_day if day == client.cycle_day else 0
+    # A count below 0 is a restore's allowance for lost cycles, and lasts until it is used.
+    cycles = client.cycles_in_day if day == client.cycle_day else min(client.cycles_in_day, 0)
     if cycles >= client.policy.cycles_per_day and not _is_required(client, after, now):
         return (yield from refuse(request, Reason.TOO_FAST, client))
     after = after._replace(cycle_day=day, cycles_in_day=cycles + 1)
@@ -138,12 +139,16 @@ def _approved_by_previous_key(request: Cycle, client: ClientRecord) -> bool:
     return is_signed_by(client.previous_key, request.verify_approval)
 
 
-def _verify_cycle(request: Cycle, client: ClientRecord) -> None:
+def _verify_cycle(request: Cycle, client: ClientRecord, taken: Taken) -> None:
     try:
         request.verify_approval(client.key)
     except NotAuthentic as failure:
         if _approved_by_previous_key(request, client):
-            raise SignedByPreviousKey(client, failure) from None
+            # One device has a pending key for each suite, and replaces it only after KEY_REUSED.
+            forked = request.suite is client.key.suite
+            forked &= not _is_reused(request.public_key, taken, client)
+            rival = request.public_key if forked else None
+            raise SignedByPreviousKey(client, failure, rival) from None
         raise
 
 

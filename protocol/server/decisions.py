@@ -28,9 +28,13 @@ Attempt = Steps[Decision | None]
 class SignedByPreviousKey(NotAuthentic):
     """As unauthentic as any other. It hints that the device has lost its present key."""
 
-    def __init__(self, client: ClientRecord, failure: NotAuthentic) -> None:
+    def __init__(
+        self, client: ClientRecord, failure: NotAuthentic, rival: PublicKey | None = None
+    ) -> None:
         super().__init__(*failure.args)
         self.client = client
+        #: A second successor that the previous key has approved, as no lone holder would.
+        self.rival = rival
 
 
 def is_signed_by(key: PublicKey | None, verify: Callable[[PublicKey], None]) -> bool:

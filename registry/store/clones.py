@@ -13,25 +13,34 @@ A machine that cannot write its key file keeps no time. It probes before each ST
 collides. Our client therefore marks each preview with its machine, and the mark changes at every
 start. One machine never goes back to an earlier mark, but two that take turns do. A sighting of
 a mark counts only once the STAMP that follows from it has had its token, which no replay causes.
+
+A key that approves two successors of one suite has two holders, and that alone is enough.
 """
 
+import hashlib
 from dataclasses import replace
 from uuid import UUID
 
+from django.db import transaction
 from django.db.models import QuerySet
 
 from protocol.client import MARK_SIZE, PROBE_TIME, payload_after
+from protocol.keys import PublicKey
 from protocol.messages import Request, Stamp
+from protocol.server.records import ClientRecord
 from registry.events.actions import Action
 from registry.events.actors import system_actor
 from registry.events.writing import record, subject_of
-from registry.models import Client, Token
+from registry.models import Client, SeenRefusal, Token, phases
 from registry.models.notices import CloneWatch
 from registry.notices import outbox
+from registry.store.locks import without_waiting
 
 SUSPICIOUS_SCORE = 6
 SUSPICIOUS_RETURNS = 4
 MAX_SIGHTINGS = 64
+#: With so many rows for its key, a flagged device records no more rivals.
+MAX_SEEN = 64
 #: Seconds within which a machine that is corrected stamps again.
 PROMPTLY = 120
 #: For so long a run waits for its next collision, and the purge keeps the tokens that it needs.
@@ -67,6 +76,23 @@ def note_wrong_time(request: Stamp, key_id: int, current: int, now: float) -> No
     following = replace(preview, protocol_time=current, payload=payload_after(preview))
     watch.awaited_time, watch.awaited_preview = current, request.suite.hash(bytes(following))
     watch.save()
+
+
+def note_rival(client: ClientRecord, rival: PublicKey, now: float) -> None:
+    """Each rival counts once, so that a replay cannot bring back a flag that was cleared."""
+    digest = hashlib.sha3_256(b"rival" + client.id.bytes + rival.raw).digest()
+    device = Client.objects.filter(
+        phases.IN_SERVICE, id=client.id, key__fingerprint=client.key.fingerprint.hex()
+    )
+    found = device.values_list("key_id", "clone_suspected_at").first()
+    if found is None or SeenRefusal.objects.filter(digest=digest).exists():
+        return
+    key_id, flagged_at = found
+    if flagged_at and SeenRefusal.objects.filter(key=key_id).count() >= MAX_SEEN:
+        return
+    with without_waiting(client.id), transaction.atomic():
+        if SeenRefusal.objects.get_or_create({"key_id": key_id}, digest=digest)[1]:
+            _flag(client.id, key_id, now)
 
 
 def _score(watch: CloneWatch, request: Stamp, current: int, tokens: QuerySet[Token]) -> int:

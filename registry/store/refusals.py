@@ -12,6 +12,7 @@ from typing import Any, cast
 from django.db import transaction
 from django.db.models import Q
 
+from protocol.keys import PublicKey
 from protocol.messages import Cycle, Request, Stamp
 from protocol.refusals import Reason
 from protocol.server.records import ClientRecord
@@ -71,13 +72,16 @@ def note_refusal(work: NoteRefusal, key_id: int | None, event: Entry, now: float
     return True
 
 
-def note_previous_key(client: ClientRecord, now: float) -> None:
+def note_previous_key(client: ClientRecord, now: float, rival: PublicKey | None = None) -> None:
     """One write is enough until the present key is heard again. Anyone can replay the request."""
     unchanged = Client.objects.filter(id=client.id, version=client.version)
     unnoted = unchanged.filter(Q(previous_key_used_at=None) | ~phases.rolled_back())
     if unnoted.exists():
         with suppress(DeviceLocked), without_waiting(client.id):
             unnoted.update(previous_key_used_at=now)
+    if rival:
+        with suppress(DeviceLocked):
+            clones.note_rival(client, rival, now)
 
 
 def _held_tally(event: Entry, now: float) -> Tally:
