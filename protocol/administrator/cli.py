@@ -2,13 +2,17 @@
 
 import os
 import sys
+import time
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from getpass import getpass
 from pathlib import Path
 from typing import Any
 from uuid import UUID
 
+from protocol.administrator import paper, recovery_key
+from protocol.administrator.anchor_files import AnchorRequest
 from protocol.administrator.holder import (
     PUBLIC_KEY_FILE,
     Administrator,
@@ -18,7 +22,7 @@ from protocol.administrator.holder import (
     load_key,
 )
 from protocol.credentials import Credential, check_server_url
-from protocol.host.commands import Parser, run, timeout_from
+from protocol.host.commands import Parser, read_text, run, timeout_from
 from protocol.host.errors import DeviceError, StorageError
 from protocol.host.remote import Remote
 from protocol.host.storage import open_private, sync_directory
@@ -149,6 +153,51 @@ def _deregister(arguments: Namespace) -> dict[str, Any]:
     return {"id": str(arguments.id), "state": "deregistered"}
 
 
+def _recovery_keygen(arguments: Namespace) -> dict[str, Any]:
+    key = recovery_key.generate(_home(), _patience().deadline())
+    return {
+        "suite": key.suite.name,
+        "fingerprint": key.public_key.fingerprint.hex(),
+        "key_file": str(_home() / recovery_key.KEY_FILE),
+        "page": str(_home() / recovery_key.PAGE_FILE),
+        "next": "Print the page, test it with `quath-admin recovery-import -`, and lock it away. "
+        "Then run `quath anchor_request` on the server.",
+    }
+
+
+def _recovery_import(arguments: Namespace) -> dict[str, Any]:
+    if arguments.file == "-" and sys.stdin.isatty():
+        text = getpass("Scan the code, or type the key on one line (it is not shown): ")
+    else:
+        try:
+            text = read_text(arguments.file)
+        except OSError as error:
+            # Without its name, which may be the key itself.
+            raise StorageError(f"cannot read FILE: {error.strerror}. Give - to type") from None
+    key = paper.read_back(text)
+    recovery_key.keep(_home(), key, _patience().deadline())
+    return {
+        "fingerprint": key.public_key.fingerprint.hex(),
+        "key_file": str(_home() / recovery_key.KEY_FILE),
+    }
+
+
+def _anchor(arguments: Namespace) -> dict[str, Any]:
+    key, request = recovery_key.load(_home()), AnchorRequest.read(arguments.file)
+    signed, own = recovery_key.anchor(key, request, int(time.time())), key.public_key.fingerprint
+    lines = [
+        f"Recovery key {own.hex()} anchors:",
+        request.fingerprints(),
+        "Unless `quath anchor_request` showed exactly these, destroy this anchor.",
+    ]
+    if request.recovery_key not in (None, own):
+        lines.append("Warning: the server has another recovery key, which its devices know.")
+    elif signed.epoch <= request.epoch:
+        lines.append("Warning: this machine's clock is behind the server's last anchor.")
+    print(*lines, sep="\n", file=sys.stderr)
+    return signed.document()
+
+
 def _add_server_options(command: ArgumentParser, suite_help: str) -> None:
     command.add_argument("--server", metavar="URL", help="default: QUATH_URL, or the one known")
     command.add_argument("--admin-id", metavar="ID", type=UUID, help="your ID; it is remembered")
@@ -164,8 +213,8 @@ def _add_server_options(command: ArgumentParser, suite_help: str) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser(
         prog="quath-admin",
-        description="Register devices with an administrator's key that the server never sees.",
-        epilog="The key is in QUATH_ADMIN_HOME (default: ~/.local/state/quath-admin).",
+        description="Register devices, and anchor the server's keys, with keys that it never sees.",
+        epilog="The keys are in QUATH_ADMIN_HOME (default: ~/.local/state/quath-admin).",
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
@@ -193,6 +242,15 @@ def main(argv: Sequence[str] | None = None) -> int:
             "--out", metavar="FILE", type=Path, help="write the credential to this new file"
         )
     _add_server_options(deregister, "any suite that the server has on")
+
+    make = commands.add_parser("recovery-keygen", help="make the recovery key, and a page to print")
+    make.set_defaults(action=_recovery_keygen)
+    read_back = commands.add_parser("recovery-import", help="read the recovery key from its page")
+    read_back.add_argument("file", metavar="FILE", help="the page's text, or - to scan or type it")
+    read_back.set_defaults(action=_recovery_import)
+    anchor = commands.add_parser("anchor", help="sign a server's keys with the recovery key")
+    anchor.add_argument("file", metavar="FILE", help="what `quath anchor_request` printed, or -")
+    anchor.set_defaults(action=_anchor)
     return run(parser, argv)
 
 

@@ -62,15 +62,15 @@ def timeout_from(variable: str) -> float:
     return seconds
 
 
-def read_text(source: str) -> str:
+def read_text(source: str, limit: int = MAX_TEXT_FILE) -> str:
     """A small text file, or standard input for `-`, however an editor or a shell encoded it."""
     if source == "-":
-        data = sys.stdin.buffer.read(MAX_TEXT_FILE + 1)
+        data = sys.stdin.buffer.read(limit + 1)
     else:
         with Path(source).open("rb") as file:
-            data = file.read(MAX_TEXT_FILE + 1)
-    if len(data) > MAX_TEXT_FILE:
-        raise Malformed(f"the input is longer than {MAX_TEXT_FILE} bytes, so it is the wrong file")
+            data = file.read(limit + 1)
+    if len(data) > limit:
+        raise Malformed(f"the input is longer than {limit} bytes, so it is the wrong file")
     try:
         # Like JSON, what is read here starts with ASCII, which gives UTF-16 and UTF-32 away.
         return codecs.decode(data, json.detect_encoding(data))

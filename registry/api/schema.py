@@ -18,7 +18,7 @@ _PROBLEMS = {
     400: "Malformed.",
     401: "Not authentic.",
     403: "The token lacks a required scope.",
-    404: "Unknown or disabled suite, unknown pin, or no such route.",
+    404: "Unknown or disabled suite, unknown pin, no anchor, or no such route.",
     408: "The body came too slowly.",
     413: "Too large.",
     429: "Too many failures from this address, or requests of this device. See Retry-After.",
@@ -61,6 +61,7 @@ MESSAGES = {
 }
 
 _LINK = _object({"suite": _SUITE_NAME, "public_key": _TEXT}, {"endorsement": _TEXT})
+_CHAIN = {"chain": {"type": "array", "items": _LINK}}
 SERVER_KEYS = {
     "operationId": "serverKeys",
     "summary": "Fetch the chain from a pinned server key to the current one",
@@ -69,8 +70,23 @@ SERVER_KEYS = {
         {"name": "pin", "in": "query", "schema": _TEXT | {"pattern": "^[0-9a-fA-F]{64}$"}},
     ],
     "responses": {
-        "200": _json("The chain.", _object({"chain": {"type": "array", "items": _LINK}})),
+        "200": _json("The chain.", _object(_CHAIN)),
         **_problems(400, 404, 503),
+    },
+}
+_ANCHORED = {
+    "recovery_key": _object({"suite": _SUITE_NAME, "public_key": _TEXT}),
+    "announcement": _TEXT,
+    "epoch": _INTEGER,
+    "anchor": _TEXT,
+}
+RECOVERY = {
+    "operationId": "recovery",
+    "summary": "Fetch the recovery key, its anchor, and the chain from there to the current key",
+    "parameters": [_SUITE],
+    "responses": {
+        "200": _json("The anchor in force.", _object(_ANCHORED | _CHAIN)),
+        **_problems(404, 503),
     },
 }
 

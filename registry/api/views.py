@@ -4,6 +4,7 @@ import re
 
 from django.conf import settings
 from drf_spectacular.utils import extend_schema
+from protocol.recovery import recovery_document
 from rest_framework.exceptions import NotFound, ParseError
 from rest_framework.request import Request
 from rest_framework.response import Response
@@ -13,7 +14,7 @@ from protocol.suites import SUITES, Suite
 from registry.api import schema
 from registry.api.framing import BytesRenderer, PublicView
 from registry.events.origins import origin_of
-from registry.keys import server_keys
+from registry.keys import anchors, server_keys
 from registry.operations import messages
 
 _PIN = re.compile(r"[0-9a-fA-F]{64}")
@@ -45,8 +46,18 @@ class ServerKeysView(PublicView):
             raise ParseError("The pin is one fingerprint, as 64 hexadecimal digits.")
         chain = server_keys.chain(wanted, bytes.fromhex(pins[0]) if pins else None)
         if chain is None:
-            raise NotFound("This server has never had a key with that fingerprint.")
+            raise NotFound("No key with that fingerprint leads to this server's.")
         return Response(chain_document(chain))
+
+
+class RecoveryView(PublicView):
+    http_method_names = ["get"]
+
+    @extend_schema(operation=schema.RECOVERY)
+    def get(self, request: Request, suite: str) -> Response:
+        if (offer := anchors.offer(_enabled(suite))) is None:
+            raise NotFound("No recovery key has anchored this server's keys.")
+        return Response(recovery_document(offer))
 
 
 def _enabled(name: str) -> Suite:

@@ -11,10 +11,10 @@ from django.template.loader import render_to_string
 from django.utils import timezone
 from django.utils.text import slugify
 
+from protocol.host import qr
 from registry.bulk.exports import as_csv
 from registry.bulk.staging import Issued
 from registry.bulk.tables import COLUMNS
-from registry.formats import qr
 from registry.models.batches import Batch
 
 _LABEL_STYLE = Path(__file__).parents[1] / "static" / "quath" / "labels.css"

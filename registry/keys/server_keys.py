@@ -47,12 +47,15 @@ def _sign(suite: Suite, fingerprint: str, body: bytes) -> bytes:
 
 
 def chain(suite: Suite, pin: bytes | None) -> list[Link] | None:
-    """From the pinned key to the current key of `suite`, or None for an unknown pin."""
+    """From the pinned key to the current key of `suite`, or None if nothing leads from it."""
     if pin is None:
         return [Link(current_key(suite))]
     pinned = ServerKey.objects.filter(key__fingerprint=pin.hex()).first()
-    if pinned is None:
-        return None
+    return chain_from(pinned, suite) if pinned else None
+
+
+def chain_from(pinned: ServerKey, suite: Suite) -> list[Link] | None:
+    """None if a key on the way was lost before it could endorse the next."""
     try:
         return _chain_from(pinned, suite)
     except Secret.DoesNotExist:
@@ -60,7 +63,7 @@ def chain(suite: Suite, pin: bytes | None) -> list[Link] | None:
         return _chain_from(pinned, suite)
 
 
-def _chain_from(pinned: ServerKey, suite: Suite) -> list[Link]:
+def _chain_from(pinned: ServerKey, suite: Suite) -> list[Link] | None:
     # One query, so that both suites are seen on the same side of any rotation.
     keys = list(
         ServerKey.objects.select_related("key")
@@ -69,6 +72,8 @@ def _chain_from(pinned: ServerKey, suite: Suite) -> list[Link]:
     )
     line = [key for key in keys if key.suite == pinned.suite]
     links = [Link(key.key.public_key, bytes(key.endorsement or b"")) for key in line]
+    if not all(link.endorsement for link in links[1:]):
+        return None
     if pinned.suite != suite.id:
         links.append(_crossing(line[-1], next(key for key in keys if key.suite == suite.id)))
     return links

@@ -1,5 +1,8 @@
 """Making and rotating the server's signing keys."""
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
 from django.conf import settings
 from django.db import transaction
 from django.utils import timezone
@@ -17,6 +20,14 @@ from registry.roles import Capability
 from registry.text import clean_reason
 
 _RACE = "Someone else has just rotated the server's keys."
+
+
+class Step(NamedTuple):
+    """One suite's part of a rotation."""
+
+    old: ServerKey
+    new: PrivateKey
+    link: Link
 
 
 def create_missing(actor: Actor) -> None:
@@ -37,37 +48,55 @@ def rotate(actor: Actor, reason: str = "", newest_seen: int | None = None) -> li
     It is refused if a key is newer than the `ServerKey` whose ID is `newest_seen`.
     """
     actor.require(Capability.MANAGE_KEYS)
-    reason = clean_reason(reason)
-    # Signed before the write begins, since SLH-DSA would hold SQLite's lock for seconds.
+    reason, steps = clean_reason(reason), plan()
+    if newest_seen is not None and any(step.old.id > newest_seen for step in steps):
+        raise OperationError(_RACE)
+    return carry_out(actor, steps, reason)
+
+
+def plan(*, endorsed: bool = True) -> list[Step]:
+    """Call it before the write begins, since SLH-DSA would hold SQLite's lock for seconds."""
     steps = []
     for old in ServerKey.objects.select_related("key").filter(current=True).order_by("suite"):
-        if newest_seen is not None and old.id > newest_seen:
-            raise OperationError(_RACE)
         suite = SUITES_BY_ID[old.suite]
         new = PrivateKey.generate(suite)
-        try:
-            old_key = server_keys.private_key(suite, old.key.fingerprint)
-        except Secret.DoesNotExist:
-            raise OperationError(_RACE) from None
-        steps.append((old, new, endorse(old_key, new.public_key)))
-
-    with transaction.atomic():
-        for old, new, link in steps:
-            if not ServerKey.objects.filter(id=old.id, current=True).update(current=False):
-                raise OperationError(_RACE)
-            Key.objects.filter(id=old.key_id).update(retired_at=timezone.now())
-            vault.discard(server_keys.secret_name(old.key.fingerprint))
-            _install(new, link)
-        details = {
-            "before": {new.suite.name: old.key.fingerprint for old, new, _ in steps},
-            "after": {new.suite.name: link.key.fingerprint.hex() for _, new, link in steps},
-        }
-        record(Action.SERVER_ROTATE_KEY, actor, SERVER, details, reason=reason)
-    return [link.key for _, _, link in steps]
+        link = Link(new.public_key)
+        if endorsed:
+            try:
+                link = endorse(server_keys.private_key(suite, old.key.fingerprint), new.public_key)
+            except Secret.DoesNotExist:
+                raise OperationError(_RACE) from None
+        steps.append(Step(old, new, link))
+    return steps
 
 
-def _install(key: PrivateKey, link: Link) -> None:
+@transaction.atomic
+def carry_out(
+    actor: Actor, steps: list[Step], reason: str, *, for_anchor: bool = False
+) -> list[PublicKey]:
+    """It is refused if the keys are no longer those that `plan` saw."""
+    for old, new, link in steps:
+        if not ServerKey.objects.filter(id=old.id, current=True).update(current=False):
+            raise OperationError(_RACE)
+        Key.objects.filter(id=old.key_id).update(retired_at=timezone.now())
+        vault.discard(server_keys.secret_name(old.key.fingerprint))
+        _install(new, link, for_anchor)
+    details = {
+        "before": {new.suite.name: old.key.fingerprint for old, new, _ in steps},
+        "after": {new.suite.name: link.key.fingerprint.hex() for _, new, link in steps},
+    }
+    record(Action.SERVER_ROTATE_KEY, actor, SERVER, details, reason=reason)
+    return [step.link.key for step in steps]
+
+
+def fingerprints(keys: Iterable[PublicKey]) -> dict[str, str]:
+    return {key.suite.name: key.fingerprint.hex() for key in keys}
+
+
+def _install(key: PrivateKey, link: Link, for_anchor: bool = False) -> None:
     row = Key.of(key.public_key)
     row.save()
-    ServerKey.objects.create(key=row, suite=key.suite.id, endorsement=link.endorsement)
+    ServerKey.objects.create(
+        key=row, suite=key.suite.id, endorsement=link.endorsement, for_anchor=for_anchor
+    )
     vault.put(server_keys.secret_name(row.fingerprint), key.secret)

@@ -8,12 +8,12 @@ from django.shortcuts import redirect
 from django.urls import reverse
 from django.views.decorators.debug import sensitive_post_parameters
 
+from protocol.host import qr
 from registry.accounts import codes, sessions
 from registry.console import visits
 from registry.console.access import actor_of, administrator_of, console_view, page, submitted
 from registry.console.accounts import forms
 from registry.errors import OperationError
-from registry.formats import qr
 from registry.operations import own_account
 from registry.roles import Capability, Role
 

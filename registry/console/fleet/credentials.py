@@ -11,12 +11,12 @@ from django.utils import timezone
 from django.utils.text import slugify
 
 from protocol.credentials import Credential
+from protocol.host import qr
 from protocol.host.addresses import is_loopback
 from protocol.server.records import Origin
 from registry.console.access import actor_of, console_view, page
 from registry.console.fleet.forms import OneReenrolForm
 from registry.errors import OperationError
-from registry.formats import qr
 from registry.inventory import conditions
 from registry.models import Client
 from registry.operations import enrolment

@@ -15,4 +15,4 @@ class Command(QuathCommand):
 
     def run(self, actor: Actor, **options: Any) -> object:
         keys = server_keys.rotate(actor, options["reason"])
-        return {"fingerprints": {key.suite.name: key.fingerprint.hex() for key in keys}}
+        return {"fingerprints": server_keys.fingerprints(keys)}

@@ -1,0 +1,129 @@
+"""The two files that travel between the server and the machine that holds the recovery key."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+
+from protocol.encoding import from_base64url, to_base64url
+from protocol.errors import Malformed
+from protocol.host.commands import read_text
+from protocol.keys import PublicKey
+from protocol.recovery import Anchor
+from protocol.suites import suite_by_name
+
+T = TypeVar("T")
+
+#: How far the two machines' clocks may differ, in seconds.
+CLOCK_SLACK = 3600
+_VERSION = 1
+_REQUEST, _ANCHOR = "quath-anchor-request", "quath-anchor"
+_MAKERS = {_REQUEST: "`quath anchor_request`", _ANCHOR: "`quath-admin anchor`"}
+# Every suite, in UTF-32.
+_MAX_SIZE = 512 * 1024
+
+
+@dataclass(frozen=True, slots=True)
+class AnchorRequest:
+    """Nothing signs it. Only comparing its fingerprints with the server's shows it genuine."""
+
+    keys: list[PublicKey]
+    #: The fingerprint and the epoch of the anchor that the server has, if it has one.
+    recovery_key: bytes | None = None
+    epoch: int = 0
+
+    @classmethod
+    def read(cls, source: str) -> Self:
+        def parse(document: Any) -> Self:
+            known = document["recovery_key"]
+            fingerprint = None if known is None else bytes.fromhex(known)
+            return cls(_keys(document), fingerprint, _epoch(document))
+
+        return _read(source, _REQUEST, parse)
+
+    def document(self) -> dict[str, Any]:
+        return {
+            "format": _REQUEST,
+            "version": _VERSION,
+            "recovery_key": self.recovery_key.hex() if self.recovery_key else None,
+            "epoch": self.epoch,
+            "keys": [_key_fields(key) for key in self.keys],
+        }
+
+    def fingerprints(self) -> str:
+        """For a person to compare, so the same on both machines."""
+        return "\n".join(f"  {key.suite.name:<13} {key.fingerprint.hex()}" for key in self.keys)
+
+
+@dataclass(frozen=True, slots=True)
+class SignedAnchors:
+    """Reading it verifies nothing."""
+
+    recovery_key: PublicKey
+    epoch: int
+    signatures: dict[PublicKey, bytes]
+
+    @classmethod
+    def read(cls, source: str) -> Self:
+        def parse(document: Any) -> Self:
+            signatures = [from_base64url(entry["anchor"]) for entry in document["keys"]]
+            by_key = dict(zip(_keys(document), signatures, strict=True))
+            return cls(_key(document["recovery_key"]), _epoch(document), by_key)
+
+        return _read(source, _ANCHOR, parse)
+
+    def anchors(self) -> list[Anchor]:
+        return [Anchor(self.recovery_key, self.epoch, *one) for one in self.signatures.items()]
+
+    def document(self) -> dict[str, Any]:
+        return {
+            "format": _ANCHOR,
+            "version": _VERSION,
+            "recovery_key": _key_fields(self.recovery_key),
+            "epoch": self.epoch,
+            "keys": [
+                _key_fields(key) | {"anchor": to_base64url(signature)}
+                for key, signature in self.signatures.items()
+            ],
+        }
+
+
+def _read(source: str, kind: str, parse: Callable[[Any], T]) -> T:
+    name = "the input" if source == "-" else source
+    text, cause = read_text(source, _MAX_SIZE), "is damaged, or is not"
+    try:
+        document = json.loads(text)
+        found = document["format"], document["version"]
+        if found == (kind, _VERSION):
+            return parse(document)
+        if found[0] == kind and found[1] > _VERSION:
+            cause = "needs a newer version of this program: it is a later form of"
+        elif found[0] != kind:
+            cause = f"is what {_MAKERS[found[0]]} prints, and not"
+    except json.JSONDecodeError as error:
+        cause = f"is not JSON (line {error.lineno}: {error.msg}), so it is not"
+    except (Malformed, ValueError, TypeError, LookupError, AttributeError, RecursionError):
+        pass
+    raise Malformed(f"{name} {cause} what {_MAKERS[kind]} prints")
+
+
+def _keys(document: Any) -> list[PublicKey]:
+    keys = [_key(entry) for entry in document["keys"]]
+    if not keys or len({key.suite for key in keys}) != len(keys):
+        raise Malformed("there must be one key for each suite")
+    return keys
+
+
+def _epoch(document: Any) -> int:
+    epoch = document["epoch"]
+    if type(epoch) is not int or not 0 <= epoch < 2**63:
+        raise Malformed("the epoch is not a time")
+    return epoch
+
+
+def _key(entry: Any) -> PublicKey:
+    return PublicKey(suite_by_name(entry["suite"]), from_base64url(entry["public_key"]))
+
+
+def _key_fields(key: PublicKey) -> dict[str, str]:
+    return {"suite": key.suite.name, "public_key": to_base64url(key.raw)}
