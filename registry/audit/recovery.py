@@ -53,33 +53,39 @@ def after_restore(actor: Actor) -> Head:
 def _go_on(actor: Actor, reason: str, fault: Tampered) -> Head:
     with node_lock():
         with transaction.atomic():
-            Seal.objects.get_or_create(pk=1)
-            hold_head()
-            last_note = remembered_note()
-            key = log_keys.new_log_key(_origins_left_behind(last_note))
-            tree = _keep_sound_leaves()
-            kept, doubtful = tree.size, list[int]()
-            while sealer.grow(tree, doubtful):
-                pass
-            details = {
-                "fault": str(fault),
-                "before": {"checkpoint": last_note.decode(errors="replace")},
-                "after": {"vkey": str(key.signer.verifier)},
-                "lines_kept": kept,
-                "lines_sealed_again": tree.size - kept,
-                "doubtful_events": doubtful[:MAX_DOUBTFUL],
-                "doubtful_count": len(doubtful),
-            }
-            record(Action.AUDIT_RECOVER, actor, SERVER, details, reason=reason)
-            sealer.grow(tree)
-            note = sealer.sign(key, tree)
-            Seal.objects.update(alarm="", alarm_event_id=None)
+            note = seal_anew(actor, reason, fault)
         remember(note)
     return read_head()
 
 
-def _origins_left_behind(last_note: bytes) -> list[str]:
-    origins = {origin_of_note(last_note)} if last_note else set()
+def seal_anew(actor: Actor, reason: str, fault: Tampered) -> bytes:
+    """Under `node_lock`, and in a transaction. Returns the new key's first checkpoint."""
+    stored = str(Seal.objects.get_or_create(pk=1)[0].checkpoint).encode()
+    hold_head()
+    last_note = remembered_note() or stored
+    key = log_keys.new_log_key(_origins_left_behind(last_note, stored))
+    tree = _keep_sound_leaves()
+    kept, doubtful = tree.size, list[int]()
+    while sealer.grow(tree, doubtful):
+        pass
+    details = {
+        "fault": str(fault),
+        "before": {"checkpoint": last_note.decode(errors="replace")},
+        "after": {"vkey": str(key.signer.verifier)},
+        "lines_kept": kept,
+        "lines_sealed_again": tree.size - kept,
+        "doubtful_events": doubtful[:MAX_DOUBTFUL],
+        "doubtful_count": len(doubtful),
+    }
+    record(Action.AUDIT_RECOVER, actor, SERVER, details, reason=reason)
+    sealer.grow(tree)
+    note = sealer.sign(key, tree)
+    Seal.objects.update(alarm="", alarm_event_id=None)
+    return note
+
+
+def _origins_left_behind(*notes: bytes) -> list[str]:
+    origins = {origin_of_note(note) for note in notes if note}
     if log_keys.has_log_key():
         old = log_keys.log_key()
         origins |= {old.signer.verifier.name, *old.retired}

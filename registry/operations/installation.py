@@ -109,6 +109,11 @@ def _check_master_key() -> None:
     first_start = not Secret.objects.exists() and not ServerKey.objects.exists()
     if first_start and not settings.QUATH_MASTER_KEY_IS_SUPPLIED and not path.exists():
         write_private(path, vault.master_key_text([vault.new_master_key()]).encode())
-    keys = vault.master_keys()
-    for secret in Secret.objects.iterator():
-        vault.unseal(secret, keys)
+    try:
+        keys = vault.master_keys()
+        for secret in Secret.objects.iterator():
+            vault.unseal(secret, keys)
+    except MasterKeyError as error:
+        if not first_start:
+            error.args = (f"{error} If it is lost for good, see `quath after_lost_master_key`.",)
+        raise

@@ -1,0 +1,65 @@
+"""Carrying the trail over to new keys, when the old ones are stolen or lost.
+
+Nothing vouches for the stored trail then. It is taken as it stands, and an event says so.
+"""
+
+from contextlib import suppress
+
+from registry.audit import recovery
+from registry.audit.check import check, sound_batches
+from registry.audit.filters import with_action
+from registry.audit.retention import end_of
+from registry.audit.tree import Tampered, as_bytes, batches_of
+from registry.events.actions import Action
+from registry.events.actors import Actor
+from registry.events.sentences import details_of
+from registry.events.writing import SERVER, record
+from registry.keys import log_keys
+from registry.models.seal import Leaf
+
+_UNVOUCHED = "Only a checkpoint that was kept elsewhere can show that earlier lines are unaltered."
+
+
+def last_check() -> str:
+    """Seals what is waiting, while the old keys still can. Returns any fault in words."""
+    try:
+        check()
+    except Tampered as fault:
+        return f"The last check under them failed: {fault}"
+    return ""
+
+
+def go_on(actor: Actor, reason: str, cause: str) -> str:
+    """Under `node_lock`, in the transaction that replaced the tag key. Returns what it recorded."""
+    _tag_leaves()
+    _restate_archive(actor)
+    findings = [cause, _UNVOUCHED]
+    try:
+        for _ in sound_batches(Leaf.objects.count()):
+            pass
+    except Tampered as fault:
+        findings.append(str(fault))
+    finding = " ".join(findings)
+    recovery.seal_anew(actor, reason, Tampered(finding))
+    return finding
+
+
+def _tag_leaves() -> None:
+    for leaves in batches_of(range(Leaf.objects.count())):
+        rows = list(leaves)
+        for leaf in rows:
+            leaf.tag = log_keys.leaf_tag(leaf.position, leaf.event_id, as_bytes(leaf.digest))
+        Leaf.objects.bulk_create(
+            rows, update_conflicts=True, update_fields=["tag"], unique_fields=["position"]
+        )
+
+
+def _restate_archive(actor: Actor) -> None:
+    """Only an event with a good tag excuses the archived ones from being in the database."""
+    size, archives = Leaf.objects.count(), {}
+    for event in with_action(Action.AUDIT_ARCHIVE):
+        with suppress(ValueError, TypeError, LookupError):
+            archives[end_of(event)] = event
+    if end := max((one for one in archives if 0 < one <= size), default=0):
+        reason = f"Nothing was moved: this repeats event {archives[end].pk} under the new keys."
+        record(Action.AUDIT_ARCHIVE, actor, SERVER, details_of(archives[end]), reason=reason)
