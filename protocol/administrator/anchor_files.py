@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 from protocol.encoding import from_base64url, to_base64url
 from protocol.errors import Malformed
@@ -33,8 +33,8 @@ class AnchorRequest:
     epoch: int = 0
 
     @classmethod
-    def read(cls, source: str) -> Self:
-        def parse(document: Any) -> Self:
+    def read(cls, source: str) -> "AnchorRequest":
+        def parse(document: Any) -> "AnchorRequest":
             known = document["recovery_key"]
             fingerprint = None if known is None else bytes.fromhex(known)
             return cls(_keys(document), fingerprint, _epoch(document))
@@ -64,8 +64,8 @@ class SignedAnchors:
     signatures: dict[PublicKey, bytes]
 
     @classmethod
-    def read(cls, source: str) -> Self:
-        def parse(document: Any) -> Self:
+    def read(cls, source: str) -> "SignedAnchors":
+        def parse(document: Any) -> "SignedAnchors":
             signatures = [from_base64url(entry["anchor"]) for entry in document["keys"]]
             by_key = dict(zip(_keys(document), signatures, strict=True))
             return cls(_key(document["recovery_key"]), _epoch(document), by_key)

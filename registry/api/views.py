@@ -4,12 +4,12 @@ import re
 
 from django.conf import settings
 from drf_spectacular.utils import extend_schema
-from protocol.recovery import recovery_document
 from rest_framework.exceptions import NotFound, ParseError
 from rest_framework.request import Request
 from rest_framework.response import Response
 
 from protocol.chains import chain_document
+from protocol.recovery import recovery_document
 from protocol.suites import SUITES, Suite
 from registry.api import schema
 from registry.api.framing import BytesRenderer, PublicView

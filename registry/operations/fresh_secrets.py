@@ -90,7 +90,7 @@ def _provide_master_key() -> str | None:
     if path.exists():
         aside = path.rename(path.with_name(f"unusable-master-{timezone.now():%Y%m%dT%H%M%S%f}.key"))
     write_private(path, text.encode())
-    return aside and str(aside)
+    return str(aside) if aside else None
 
 
 @contextmanager

@@ -9,12 +9,12 @@ from pathlib import Path
 import pytest
 import zxingcpp
 from PIL import Image
-from protocol.recovery import RECOVERY_SUITE
 
 from protocol.administrator import cli, paper
 from protocol.administrator.anchor_files import AnchorRequest, SignedAnchors
 from protocol.errors import Malformed
 from protocol.keys import PrivateKey
+from protocol.recovery import RECOVERY_SUITE
 from protocol.suites import SUITES
 
 KEY = PrivateKey(RECOVERY_SUITE, bytes(range(32)))

@@ -5,12 +5,12 @@ from dataclasses import replace
 import pytest
 from django.core.management import CommandError, call_command
 from django.db import Error
-from protocol.recovery import RECOVERY_SUITE, RecoveryPin, judge_recovery, parse_recovery
 
 from protocol.administrator import recovery_key
 from protocol.administrator.anchor_files import AnchorRequest
 from protocol.errors import Malformed
 from protocol.keys import PrivateKey
+from protocol.recovery import RECOVERY_SUITE, RecoveryPin, judge_recovery, parse_recovery
 from protocol.suites import SUITES
 from registry.errors import NotAllowed, OperationError
 from registry.events.actors import administrator_actor
