@@ -7,13 +7,14 @@ from registry.models.fields import UnixTimeField
 
 
 class Doubt(models.TextChoices):
-    """Why a device is not released with the rest."""
+    """What is not known of a held device. All but the first two keep it out of the release."""
 
     NONE = "", "Nothing is known against it."
-    MAY_HAVE_CYCLED = "may_have_cycled", "Its key was due to be replaced. If it was, re-enrol."
+    MAY_HAVE_CYCLED = "may_have_cycled", "If it has a newer key, it catches up once released."
     SUSPENDED = "suspended", "It was suspended after the backup."
     DEREGISTERED = "deregistered", "It was deregistered after the backup. Deregister it again."
     REENROLLED = "reenrolled", "It was re-enrolled after the backup. Resume it if that was meant."
+    UNVERIFIED = "unverified", "The replaced database's record of it is damaged or was altered."
 
 
 class Hold(models.Model):

@@ -21,7 +21,7 @@ from registry.events.writing import SERVER, record
 from registry.keys import vault
 from registry.models import Secret
 from registry.operations import installation, restores
-from registry.restoring import archive, replaced
+from registry.restoring import archive, replaced, trail
 from registry.restoring.in_use import home_in_use
 from registry.roles import Capability
 
@@ -86,12 +86,13 @@ def restore(actor: Actor, path: Path, *, replace: bool = False) -> dict[str, obj
 
 
 def _settle(actor: Actor, old: Path | None, old_keys: list[bytes]) -> dict[str, object]:
-    end = replaced.ending()
+    end = trail.ending()
     installation.prepare()
     later, note = None, "There was none."
     if old:
         try:
-            later, note = replaced.read(str(old), end, old_keys + vault.master_keys()), "Read."
+            later = replaced.read(str(old), end, old_keys + vault.master_keys(), need_keys=False)
+            note = f"Read in part. {later.faults[0]}" if later.faults else "Read."
         except OperationError as error:
             note = str(error)
     return restores.settle(actor, end.time, later) | {"replaced_database": note}

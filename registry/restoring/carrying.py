@@ -1,96 +1,91 @@
 """Bringing keys forward from the replaced database, so that no device is stranded by a restore."""
 
+import re
+from collections.abc import Collection
+from contextlib import suppress
 from datetime import datetime
-from typing import Any
-from uuid import UUID
 
-from django.db.models import QuerySet
+from django.db.models import ProtectedError
 
-from protocol.server.records import Origin, State
+from protocol.keys import PublicKey
+from protocol.server.records import Origin
+from protocol.suites import SUITES
+from registry.audit.tree import as_bytes
+from registry.events.actions import Action
+from registry.events.sentences import details_of
 from registry.keys import server_keys, vault
-from registry.models import Client, Identity, Key, KeyPhase, ServerKey
-from registry.models.restores import Doubt
-from registry.restoring.replaced import KEY_COLUMNS, ORDER_COLUMNS, Later
+from registry.models import Identity, Key, ServerKey
+from registry.models.keys import Anchor
+from registry.restoring.replaced import Later
+
+_RECOVERY_SUITE = SUITES["ml-dsa-87"]
 
 
-def carry_keys(later: Later, now: datetime) -> int:
-    """Returns how many devices got their newer key."""
-    # Every ID and key, so that a replayed message cannot install one again.
-    owners = {key.owner_id for key in later.keys if key.owner_id}
+def reserve_keys(later: Later) -> None:
+    """Every ID and key, so that a replayed message cannot install one again."""
+    owners = {key.owner_id for key in later.keys.values() if key.owner_id}
     Identity.objects.bulk_create([Identity(owner) for owner in owners], ignore_conflicts=True)
-    Key.objects.bulk_create(
-        Key.of(
-            key.public_key,
-            owner_id=key.owner_id,
-            origin=key.origin,
-            installed_at=key.installed_at,
-            retired_at=key.retired_at,
-        )
-        for key in later.keys
-    )
-    _carry_server_keys(later, now)
-    carried = 0
-    for own in Client.objects.values("id", "key", "key__digest", *ORDER_COLUMNS):
-        if not (newer := later.devices.get(own["id"])):
-            continue
-        columns = {name: newer[name] for name in ORDER_COLUMNS if newer[name] != own[name]}
-        if bytes(newer["key__digest"]) != bytes(own["key__digest"]):
-            Key.objects.filter(id=own["key"]).update(retired_at=now)
-            columns |= _key_columns(newer)
-            carried += 1
-        if columns:
-            Client.objects.filter(id=own["id"]).update(**columns)
-    return carried
+    for key in later.keys.values():
+        key.origin = str(key.origin)[:8]
+    Key.objects.bulk_create(later.keys.values(), 500)
 
 
-def doubts(later: Later) -> dict[UUID, str]:
-    """A change that a person made is not repeated unasked: it may be why they are restoring."""
-    reenrolled = {key.owner_id for key in later.keys if key.origin == Origin.REENROLL.value}
-    found: dict[UUID, str] = {}
-    for client_id, device in later.devices.items():
-        if device["state"] == State.DEREGISTERED:
-            found[client_id] = Doubt.DEREGISTERED
-        elif device["state"] == State.SUSPENDED and client_id not in later.held:
-            found[client_id] = Doubt.SUSPENDED
-        elif doubt := later.held.get(client_id):
-            found[client_id] = doubt
-        elif client_id in reenrolled:
-            found[client_id] = Doubt.REENROLLED
-    return found
+def free_unused_keys(later: Later, installed: Collection[str]) -> None:
+    """A device sends its CYCLE again if that could not be repeated, and must not get KEY_REUSED."""
+    for fingerprint, key in later.keys.items():
+        if key.origin == Origin.CYCLE and fingerprint not in installed:
+            with suppress(ProtectedError):
+                key.delete()
 
 
-def lost_devices(later: Later) -> list[dict[str, str]]:
-    """Those that were registered after the backup."""
-    known = set(Client.objects.values_list("id", flat=True))
-    return [
-        {"id": str(client_id), "name": device["name"], "serial": device["serial"]}
-        for client_id, device in later.devices.items()
-        if client_id not in known and device["state"] != State.DEREGISTERED
-    ]
-
-
-def _key_columns(newer: dict[str, Any]) -> dict[str, Any]:
-    previous = newer["previous_key__digest"]
-    return {name: newer[name] for name in KEY_COLUMNS} | {
-        "key": _with_digest(newer["key__digest"]).get(),
-        "previous_key": _with_digest(previous).get() if previous else None,
-        "key_phase": KeyPhase.FRESH,
-        "reprieved_until": None,
+def carry_server_keys(later: Later, now: datetime) -> int:
+    """Each as its rotation did, so that the chains come out the same. Returns how many."""
+    made = {
+        str(fingerprint): event.action
+        for event in later.events
+        if event.action.startswith("server.") and event.action != Action.SERVER_INSTALL_ANCHOR
+        for fingerprint in (details_of(event).get("after") or {}).values()
     }
-
-
-def _carry_server_keys(later: Later, now: datetime) -> None:
-    """Each as its rotation did, so that the chains come out the same."""
-    for digest, endorsement, secret in later.server_keys:
-        key = _with_digest(digest).get()
+    named = " ".join(event.details for event in later.events if event.action.startswith("server."))
+    # A private half that is sealed under the master key vouches for itself.
+    believed = [one for one in later.server_keys if one.secret or one.fingerprint in named]
+    for fingerprint, endorsement, secret in believed:
+        key = Key.objects.get(fingerprint=fingerprint)
         for old in ServerKey.objects.select_related("key").filter(suite=key.suite, current=True):
             ServerKey.objects.filter(id=old.id).update(current=False)
             Key.objects.filter(id=old.key_id, retired_at=None).update(retired_at=now)
             vault.discard(server_keys.secret_name(old.key.fingerprint))
-        ServerKey.objects.create(key=key, suite=key.suite, endorsement=endorsement)
+        for_anchor = made.get(fingerprint) == Action.SERVER_REQUEST_ANCHOR
+        ServerKey.objects.create(
+            key=key, suite=key.suite, endorsement=endorsement, for_anchor=for_anchor
+        )
         if secret:
-            vault.put(server_keys.secret_name(key.fingerprint), secret)
+            vault.put(server_keys.secret_name(fingerprint), secret)
+    _carry_anchors(later)
+    return len(believed)
 
 
-def _with_digest(digest: bytes) -> QuerySet[Key]:
-    return Key.objects.filter(digest=bytes(digest))
+def _carry_anchors(later: Later) -> None:
+    """The server would announce a planted recovery key to every device that knows none."""
+    installed = [
+        set(re.findall(r"\w+", event.details))
+        for event in later.events
+        if event.action == Action.SERVER_INSTALL_ANCHOR
+    ]
+    for row in later.anchors:
+        key = ServerKey.objects.filter(key__fingerprint=row["key__key__fingerprint"]).first()
+        if key and Anchor.objects.filter(key=key).exists():
+            continue
+        raw, named = as_bytes(row["recovery_key"]), None
+        if len(raw) == _RECOVERY_SUITE.public_key_size:
+            named = {PublicKey(_RECOVERY_SUITE, raw).fingerprint.hex(), str(row["epoch"])}
+        if key and named and any(named <= words for words in installed):
+            Anchor.objects.create(
+                key=key,
+                recovery_key=raw,
+                epoch=row["epoch"],
+                signature=as_bytes(row["signature"]),
+                installed_at=row["installed_at"],
+            )
+        else:
+            later.faults.append("One of its anchors is not in its audit trail, and was left.")

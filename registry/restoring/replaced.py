@@ -1,84 +1,101 @@
-"""Reading what happened after a backup from the database that it replaces, where that survives."""
+"""Reading what happened after a backup from the database that it replaces, where that survives.
+
+It may be of any release, so only 1.0.0's columns are named. It may be damaged, so each part is read
+by itself. And its rows may have been altered, so they can shut a device out but never let one in.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import datetime
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from uuid import UUID
 
 from django.db import Error, connection, connections
+from django.db.models import Model, QuerySet
 
+from protocol.errors import QuathError
+from protocol.keys import PublicKey
+from protocol.server.records import Origin
+from protocol.suites import SUITES_BY_ID
+from registry.audit.tree import as_bytes
 from registry.errors import MasterKeyError, OperationError
 from registry.events.actions import Action
-from registry.events.sentences import sentence
+from registry.events.writing import SUCCESS
 from registry.keys import server_keys, vault
-from registry.models import Client, Event, Key, Secret, ServerKey
-from registry.restoring import holds
+from registry.models import Administrator, Client, Event, Key, Secret, ServerKey
+from registry.models.batches import Batch, BatchMember
+from registry.models.keys import Anchor
+from registry.restoring import holds, trail
 
 _ALIAS = "replaced"
-#: What gives or takes access, other than through one device's state or key.
-_TO_REPEAT = [
-    *(action for action in Action if action.startswith(("group.", "permission.", "service."))),
-    Action.ADMINISTRATOR_ADD,
-    Action.ADMINISTRATOR_SET_ROLE,
-    Action.ADMINISTRATOR_DISABLE,
-    Action.ADMINISTRATOR_ENABLE,
-    Action.ADMINISTRATOR_CHANGE_PASSWORD,
-    Action.ADMINISTRATOR_RESET,
-    Action.ADMINISTRATOR_SET_SECOND_FACTOR,
-    Action.CLIENT_EDIT,
-]
-#: Columns of `Client` that go with its key.
-KEY_COLUMNS = ("suite", "key_origin", "key_installed_at", "key_share", "claimed")
-ORDER_COLUMNS = ("cycle_ordered", "wanted_suite")
-
-
-class Ending(NamedTuple):
-    """A database's last event."""
-
-    id: int
-    time: datetime
-    tag: bytes
+_ROUTINE = (
+    Action.CLIENT_STAMP,
+    Action.CLIENT_COUNT_REFUSALS,
+    Action.SERVER_COUNT_REJECTIONS,
+)
+_SUBJECTS = ("client.", "group.", "permission.", "service.", "administrator.", "server.")
+_CHANGES = [one for one in Action if one.startswith(_SUBJECTS) and one not in _ROUTINE]
+# SQLite lets any column hold any value, so damage can also show as one of the wrong kind.
+_DAMAGE = (Error, QuathError, AttributeError, LookupError, OverflowError, TypeError, ValueError)
 
 
 class LaterServerKey(NamedTuple):
-    digest: bytes
+    fingerprint: str
     endorsement: bytes | None
     #: None for a key that was itself replaced.
     secret: bytes | None
 
 
-class Later(NamedTuple):
-    #: Those that the backup lacks.
-    keys: list[Key]
-    server_keys: list[LaterServerKey]
-    devices: dict[UUID, dict[str, Any]]
+class DeviceRow(NamedTuple):
+    name: str
+    serial: str
+    state: str
+    fingerprint: str
+
+
+@dataclass
+class Later:
+    #: Genuine, and in order. Nothing below them is vouched for.
+    events: list[Event] = field(default_factory=list)
+    #: Whether those are all that were sealed.
+    whole: bool = False
+    faults: list[str] = field(default_factory=list)
+    #: Those that the backup lacks, unsaved, by their true fingerprints.
+    keys: dict[str, Key] = field(default_factory=dict)
+    server_keys: list[LaterServerKey] = field(default_factory=list)
+    anchors: list[dict[str, Any]] = field(default_factory=list)
+    devices: dict[UUID, DeviceRow] = field(default_factory=dict)
     #: The doubts of devices that were suspended only by an earlier restore.
-    held: dict[UUID, str]
-    changes: list[str]
+    held: dict[UUID, str] = field(default_factory=dict)
+    disabled_administrators: set[UUID] = field(default_factory=set)
+    batches: dict[UUID, dict[str, Any]] = field(default_factory=dict)
+    members: dict[UUID, dict[str, Any]] = field(default_factory=dict)
 
 
-def ending() -> Ending:
-    last = Event.objects.order_by("-id").values_list("id", "time", "tag").first()
-    if last is None:
-        raise OperationError("This database holds no Quath installation.")
-    return Ending(last[0], last[1], bytes(last[2]))
+def read(name: str, end: trail.Ending, master_keys: list[bytes], *, need_keys: bool) -> Later:
+    """`name` is a file, or a database on the same server. All is read before anything is used.
 
-
-def read(name: str, backup_end: Ending, master_keys: list[bytes]) -> Later:
-    """`name` is a file, or a database on the same server. All is read before anything is used."""
-    try:
-        with _connected(name):
-            if (
-                not Event.objects.using(_ALIAS)
-                .filter(id=backup_end.id, tag=backup_end.tag)
-                .exists()
-            ):
-                raise OperationError("The replaced database does not continue this backup.")
-            return _read(backup_end, master_keys)
-    except (Error, MasterKeyError, Secret.DoesNotExist) as error:
-        cause = str(error).strip().partition("\n")[0]
-        raise OperationError(f"The replaced database cannot be read: {cause}") from None
+    With `need_keys`, a server key that does not open is an error, and not one more fault.
+    """
+    later = Later()
+    with _connected(name):
+        try:
+            continues = _rows(Event).filter(id=end.id, tag=end.tag).exists()
+        except Error as error:
+            raise _unreadable(error) from None
+        if not continues:
+            raise OperationError("The replaced database does not continue this backup.")
+        with _part(later, "audit trail"):
+            for event in trail.later_events(_ALIAS, end, _CHANGES, later.faults):
+                later.events.append(event)
+            later.faults += filter(None, [trail.first_gap(_ALIAS)])
+        later.whole = not later.faults
+        for what, read_part in _PARTS.items():
+            with _part(later, what):
+                read_part(later)
+        with _part(later, "server keys", fatal=(MasterKeyError,) if need_keys else ()):
+            _read_server_keys(later, master_keys)
+    return later
 
 
 @contextmanager
@@ -91,32 +108,97 @@ def _connected(name: str) -> Iterator[None]:
         del connections[_ALIAS], connections.settings[_ALIAS]
 
 
-def _read(backup_end: Ending, master_keys: list[bytes]) -> Later:
+@contextmanager
+def _part(later: Later, what: str, fatal: tuple[type[Exception], ...] = ()) -> Iterator[None]:
+    try:
+        yield
+    except fatal as error:
+        raise _unreadable(error) from None
+    except _DAMAGE as error:
+        later.faults.append(f"Its {what} cannot be read: {_first_line(error)}")
+
+
+def _unreadable(error: Exception) -> OperationError:
+    return OperationError(f"The replaced database cannot be read: {_first_line(error)}")
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0]
+
+
+def _rows(model: type[Model]) -> QuerySet[Any]:
+    return model._default_manager.using(_ALIAS)
+
+
+def _read_keys(later: Later) -> None:
     known = {bytes(digest) for digest in Key.objects.values_list("digest", flat=True).iterator()}
-    keys = [key for key in Key.objects.using(_ALIAS).iterator() if bytes(key.digest) not in known]
-    later_server_keys = [
+    columns = ("suite", "raw", "owner_id", "origin", "installed_at", "retired_at")
+    for row in _rows(Key).values(*columns).iterator():
+        with _part(later, "copy of a key"):
+            key = Key.of(PublicKey(SUITES_BY_ID[row.pop("suite")], as_bytes(row.pop("raw"))), **row)
+            if bytes(key.digest) not in known:
+                known.add(bytes(key.digest))
+                later.keys[key.fingerprint] = key
+
+
+def _read_devices(later: Later) -> None:
+    later.held = dict(holds.awaiting_release().using(_ALIAS).values_list("id", "hold__doubt"))
+    rows = _rows(Client).values_list("id", "name", "serial", "state", "key__fingerprint")
+    for client_id, *row in rows.iterator():
+        later.devices[client_id] = DeviceRow(*row)
+
+
+def _read_claims(later: Later) -> None:
+    """Where no first cycle is required, only a token shows that a credential was claimed."""
+    stamped = Client.objects.filter(claimed=True).exclude(key_origin=Origin.CYCLE.value)
+    columns = ("id", "key__fingerprint")
+    claims = set(stamped.using(_ALIAS).values_list(*columns)) - set(stamped.values_list(*columns))
+    stamps = _rows(Event).filter(action=Action.CLIENT_STAMP, outcome=SUCCESS).order_by("-time")
+    for client_id, _ in claims:
+        if (last := stamps.filter(subject_id=str(client_id)).first()) and trail.is_genuine(last):
+            later.events.append(last)
+
+
+def _read_administrators(later: Later) -> None:
+    disabled = _rows(Administrator).filter(is_active=False)
+    later.disabled_administrators = set(disabled.values_list("id", flat=True))
+
+
+def _read_batches(later: Later) -> None:
+    later.batches = {row.pop("id"): row for row in _rows(Batch).values("id", "name", "issue")}
+    members = _rows(BatchMember).values("client_id", "row", "likeness")
+    later.members = {row.pop("client_id"): row for row in members.iterator()}
+
+
+def _read_server_keys(later: Later, master_keys: list[bytes]) -> None:
+    """All or none, since the server cannot do without a current key's private half."""
+    rows = _rows(ServerKey).order_by("id").values_list("key__fingerprint", "endorsement")
+    new = [row for row in rows if row[0] in later.keys]
+    newest = {later.keys[fingerprint].suite: fingerprint for fingerprint, _ in new}.values()
+    secrets = {one.name: one for one in _rows(Secret).filter(name__startswith="server-key/")}
+    later.server_keys = [
         LaterServerKey(
-            bytes(row.key.digest),
-            bytes(row.endorsement) if row.endorsement else None,
-            _secret_of(row, master_keys) if row.current else None,
+            fingerprint,
+            as_bytes(endorsement) or None,
+            vault.unseal(secrets[server_keys.secret_name(fingerprint)], master_keys)
+            if fingerprint in newest
+            else None,
         )
-        for row in ServerKey.objects.using(_ALIAS).select_related("key").order_by("id")
-        if bytes(row.key.digest) not in known
+        for fingerprint, endorsement in new
     ]
-    columns = ("id", "name", "serial", "state", "key__digest", "previous_key__digest")
-    devices = Client.objects.using(_ALIAS).values(*columns, *KEY_COLUMNS, *ORDER_COLUMNS)
-    events = Event.objects.using(_ALIAS).filter(
-        id__gt=backup_end.id, action__in=_TO_REPEAT, outcome="success"
-    )
-    return Later(
-        keys,
-        later_server_keys,
-        {device["id"]: device for device in devices.iterator()},
-        dict(holds.awaiting_release().using(_ALIAS).values_list("id", "hold__doubt")),
-        [f"{event.time:%Y-%m-%d %H:%M} UTC: {sentence(event)}" for event in events.order_by("id")],
-    )
 
 
-def _secret_of(row: ServerKey, master_keys: list[bytes]) -> bytes:
-    name = server_keys.secret_name(row.key.fingerprint)
-    return vault.unseal(Secret.objects.using(_ALIAS).get(name=name), master_keys)
+def _read_anchors(later: Later) -> None:
+    if Anchor._meta.db_table in connections[_ALIAS].introspection.table_names():
+        columns = ("key__key__fingerprint", "recovery_key", "epoch", "signature", "installed_at")
+        later.anchors = list(_rows(Anchor).order_by("id").values(*columns))
+
+
+_PARTS = {
+    "keys": _read_keys,
+    "devices": _read_devices,
+    "tokens": _read_claims,
+    "administrators": _read_administrators,
+    "batches": _read_batches,
+    "anchors": _read_anchors,
+}

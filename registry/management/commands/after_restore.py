@@ -9,7 +9,7 @@ from registry.keys import vault
 from registry.management.base import QuathCommand
 from registry.models import Event
 from registry.operations import installation, restores
-from registry.restoring import replaced
+from registry.restoring import replaced, trail
 from registry.restoring.in_use import home_in_use
 
 
@@ -23,7 +23,7 @@ class Command(QuathCommand):
         parser.add_argument(
             "--replaced-database",
             metavar="NAME",
-            help="the newer database on the same server, from which to carry keys forward",
+            help="the newer database on the same server, whose changes are to be repeated",
         )
 
     def prepare(self) -> None:
@@ -33,7 +33,7 @@ class Command(QuathCommand):
     def run(self, actor: Actor, **options: Any) -> object:
         name = options["replaced_database"]
         with home_in_use(alone=True):
-            end = replaced.ending()
+            end = trail.ending()
             installation.prepare()
-            later = replaced.read(name, end, vault.master_keys()) if name else None
+            later = replaced.read(name, end, vault.master_keys(), need_keys=True) if name else None
             return restores.settle(actor, end.time, later)

@@ -1,15 +1,17 @@
 import json
+import os
+import secrets
 from argparse import ArgumentParser
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from django.conf import settings
 from tqdm import tqdm
 
 from protocol.administrator.holder import load_key
-from protocol.host.storage import open_private, write_private
-from registry.bulk import delivery
+from protocol.host.outputs import new_output
+from registry.bulk import delivery, leftovers
 from registry.bulk.lists import DeviceList, read_list
 from registry.bulk.plans import plan_for
 from registry.bulk.problems import MAX_BYTES, rows_named
@@ -66,13 +68,21 @@ class Command(QuathCommand):
             return None
         outcome = batches.Outcome(None, [], len(plan.present))
         if plan.new:
-            outcome = _enrol(actor, _signer(options), devices, options["out"])
+            signer, out = _signer(options), options["out"]
+            with new_output(out, lambda found: self._set_aside(found, out)) as file:
+                outcome = _enrol(actor, signer, devices, out, file)
         return {
             "batch": str(outcome.batch.id) if outcome.batch else None,
             "added": len(outcome.issued),
             "skipped": outcome.skipped,
             "credentials": str(options["out"]) if outcome.batch else None,
         }
+
+    def _set_aside(self, found: BinaryIO, out: Path) -> None:
+        """Not deleted: a damaged copy of a real ZIP, or one that a restore lost, looks the same."""
+        if leftovers.is_unfinished(found):
+            aside = out.rename(out.with_name(f"{out.name}.unfinished-{secrets.token_hex(4)}"))
+            self._warn(f"{out} was left by an import that did not finish. It is now {aside}.")
 
     def _warn(self, text: str) -> None:
         self.stderr.write(f"Warning: {text}", style_func=str)
@@ -103,17 +113,16 @@ def _signer(options: dict[str, Any]) -> Signer:
     return unlock_by_password(options["signer"], "give --key-home DIR")
 
 
-def _enrol(actor: Actor, signer: Signer, devices: DeviceList, out: Path) -> batches.Outcome:
-    # Made first, so that a path that will not do costs no work, and no other batch's file is lost.
-    try:
-        open(out, "xb", opener=open_private).close()
-    except OSError as error:
-        raise OperationError(f"Cannot create {out}: {error.strerror}.") from error
+def _enrol(
+    actor: Actor, signer: Signer, devices: DeviceList, out: Path, file: BinaryIO
+) -> batches.Outcome:
     written = False
 
     def keep(batch: Batch, issued: Sequence[Issued]) -> None:
         nonlocal written
-        write_private(out, delivery.archive(batch, delivery.labels(_bar("Labels", issued))))
+        file.write(delivery.archive(batch, delivery.labels(_bar("Labels", issued))))
+        file.flush()
+        os.fsync(file.fileno())
         written = True
 
     try:

@@ -15,7 +15,7 @@ class Command(QuathCommand):
         parser.add_argument(
             "--replace",
             action="store_true",
-            help="set the present database aside, and carry its newer keys forward",
+            help="set the present database aside, and repeat its changes since the backup",
         )
 
     def prepare(self) -> None:

@@ -1,12 +1,16 @@
 import io
 import json
+import math
 import stat
+from dataclasses import replace
+from uuid import uuid4
 
 import pytest
 from django.core.management import CommandError, call_command
 from django.db import OperationalError
 
 from protocol.administrator.holder import generate_key
+from protocol.host.outputs import new_output
 from protocol.host.timing import Deadline
 from protocol.suites import SUITES
 from registry.errors import OperationError
@@ -57,7 +61,7 @@ def test_it_writes_a_private_zip_and_a_second_run_adds_nothing(run, signing, tmp
     (result,), warnings = run(*signing)
     assert result == {"batch": None, "added": 0, "skipped": 3, "credentials": None}
     assert "Nothing to add" in warnings
-    with pytest.raises(CommandError, match=r"Cannot create out\.zip: File exists"):
+    with pytest.raises(CommandError, match=r"cannot create out\.zip: File exists"):
         run(*signing, text="name\nAnother")
     assert (out.read_bytes(), Client.objects.count()) == (first, 3)
 
@@ -77,7 +81,7 @@ def test_a_person_signs_with_their_password(run, person):
         ((), "Give --out ZIP"),
         (("--signer", "nobody", "--out", "out.zip"), "There is no administrator"),
         (("--signer", "line", "--out", "out.zip"), "holds their own key"),
-        (("--key-home", "line", "--out", "missing/out.zip"), "Cannot create"),
+        (("--key-home", "line", "--out", "missing/out.zip"), "cannot create"),
     ],
 )
 def test_bad_options_add_nothing(run, signing, arguments, cause):
@@ -113,3 +117,40 @@ def test_the_zip_stays_unless_the_commit_surely_failed(
     with pytest.raises(CommandError, match="lost"):
         run(*signing)
     assert (tmp_path / "out.zip").exists() == kept
+
+
+@pytest.mark.parametrize("share", [0, 0.0001, 0.1, 0.9, 1])
+def test_an_import_that_died_can_be_repeated(run, signing, tmp_path, monkeypatch, share):
+    def die(writes):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(batches, "execute", die)
+        run(*signing)
+    whole = (out := tmp_path / "out.zip").read_bytes()
+    out.write_bytes(left := whole[: math.ceil(len(whole) * share)])
+    (result,), warnings = run(*signing)
+    ids = {credential.client_id for credential in credentials_in(out.read_bytes()).values()}
+    assert result["added"] == 3 and ids == set(Client.objects.values_list("id", flat=True))
+    aside = [path.read_bytes() for path in tmp_path.glob("out.zip.unfinished-*")]
+    assert (aside, "did not finish" in warnings) == ([left] if left else [], bool(left))
+
+
+def test_no_other_file_makes_way(run, signing, tmp_path):
+    run(*signing)
+    whole = (out := tmp_path / "out.zip").read_bytes()
+    ours = next(iter(credentials_in(whole).values()))
+    foreign = replace(ours, client_id=uuid4(), server_fingerprint=bytes(32)).to_text()
+    for content in (whole[:-30], whole[:50] + b"\n" + foreign.encode(), b"notes", b"PK" * 50):
+        out.write_bytes(content)
+        with pytest.raises(CommandError, match="File exists"):
+            run(*signing, text="name\nAnother")
+        assert out.read_bytes() == content
+
+
+def test_a_running_import_keeps_its_empty_file(run, signing, tmp_path):
+    with new_output(tmp_path / "out.zip") as file:
+        with pytest.raises(CommandError, match="another command is writing it"):
+            run(*signing)
+        file.write(b"first")
+    assert (tmp_path / "out.zip").read_bytes() == b"first" and not Client.objects.exists()

@@ -42,24 +42,21 @@ def live_through(server, back_up):
 
 
 def check_carried_forward(server, fleet, result):
-    assert result["doubtful"] == {"suspended": 1, "deregistered": 1}
-    assert (result["device_keys_carried"], result["server_keys_carried"]) == (1, 3)
-    assert [one["id"] for one in result["devices_to_register_again"]] == [fleet.new.id]
+    assert (result["doubtful"], result["faults"], result["shut_outs_known"]) == ({}, [], True)
+    assert (result["device_keys_carried"], result["server_keys_carried"]) == (2, 3)
+    assert result["devices_to_register_again"] == []
     assert ["latecomer" in change for change in result["changes_to_repeat"]] == [True]
-    assert server.quath("release_devices") == {"released": 2, "still_held": 2}
+    released = server.run("release_devices")
+    assert (json.loads(released.stdout), released.stderr) == ({"released": 3, "still_held": 0}, "")
     server.start("web")
     assert not any(server.introspect(one.token)["active"] for one in vars(fleet).values())
-    for device in (fleet.plain, fleet.cycled):
+    for device in (fleet.plain, fleet.cycled, fleet.new):
         assert server.introspect(Device(device.home).token())["sub"] == device.id
-    for device in (fleet.suspended, fleet.gone):
+    for device, reason in ((fleet.suspended, Reason.SUSPENDED), (fleet.gone, Reason.DEREGISTERED)):
         with pytest.raises(Refused) as refused:
             Device(device.home).token()
-        assert refused.value.reason is Reason.SUSPENDED
-    rows = map(json.loads, server.run("restore_report").stdout.splitlines())
-    assert {row["id"]: row["doubt"] for row in rows} == {
-        fleet.suspended.id: "suspended",
-        fleet.gone.id: "deregistered",
-    }
+        assert refused.value.reason is reason
+    assert server.run("restore_report").stdout == ""
     events = verified_events(server, server.folder / "export")
     assert [event["action"] for event in events].count("server.restore") == 1
     assert (server.folder / "export" / "vkey").read_text().strip() == result["audit_vkey"]
@@ -74,7 +71,8 @@ def test_sqlite_over_a_newer_database(tmp_path):
         server.stop()
         # Now the replaced database is itself a restored one.
         result = server.quath("restore", backup, "--replace")
-        assert result["doubtful"] == {"suspended": 1, "deregistered": 1}
+        assert (result["held"], result["doubtful"], result["faults"]) == (3, {}, [])
+        assert (result["device_keys_carried"], result["server_keys_carried"]) == (2, 3)
         assert len(list(server.home.glob("before-restore-*/master.key"))) == 2
 
 

@@ -92,7 +92,7 @@ def test_release_undoes_no_decision_of_a_person(api, register, operator, signer,
     devices.deregister(operator, gone, "")
     devices.order_cycle(operator, ordered, "")
     enrolment.reenroll(operator, signer, Client.objects.get(id=mended), "")
-    assert restores.release(operator, "", even_if_cycled=True) == 2
+    assert restores.release(operator, "") == 2
     assert set(Client.objects.filter(state="active").values_list("id", flat=True)) == {
         mended,
         plain,
@@ -106,7 +106,7 @@ def test_release_undoes_no_decision_of_a_person(api, register, operator, signer,
     assert restores.release(operator, "") == 0
 
 
-def test_keys_that_were_due_for_replacement_stay_held(api, register, operator, settle):
+def test_keys_that_were_due_for_replacement_can_be_kept_on_hold(api, register, operator, settle):
     delivered, ordered = register().client_id, RawDevice(api, register()).cycle().id
     devices.order_cycle(operator, ordered, "")
     with time_machine.travel(timezone.now() - timedelta(days=91)):
@@ -114,11 +114,11 @@ def test_keys_that_were_due_for_replacement_stay_held(api, register, operator, s
     settle()
     # A second restore must not turn a hold into an ordinary suspension.
     assert settle()["doubtful"] == {"may_have_cycled": 3}
-    assert restores.release(operator, "") == 0
+    assert restores.release(operator, "", unless_cycled=True) == 0
     assert report() == {
         str(one): ("held", "may_have_cycled") for one in (delivered, ordered, expired)
     }
-    assert restores.release(operator, "", even_if_cycled=True) == 3
+    assert restores.release(operator, "") == 3
 
 
 def test_a_device_that_cycled_is_listed_until_it_is_mended(enrol, operator, signer, settle):

@@ -1,0 +1,89 @@
+"""The events that a replaced database has and its backup lacks, as far as they can be believed.
+
+Each event and leaf has a MAC under a key that is sealed in the backup too. So whoever could write
+to the database, but had no master key, can have forged none, and has left a gap for any deleted.
+"""
+
+import hmac
+from collections.abc import Collection, Iterator
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from django.db.models import Max, Q
+
+from protocol.transparency.merkle import leaf_hash
+from registry.audit.head import remembered_note
+from registry.audit.tree import BATCH, COLUMNS, as_bytes, content_of_row, sealed_rows
+from registry.errors import OperationError
+from registry.events.writing import SUCCESS
+from registry.keys import log_keys
+from registry.models import Event
+from registry.models.seal import Leaf, Seal
+
+# An ID is drawn before its commit, so a dump can lack events that are older than its last.
+_IN_FLIGHT = timedelta(minutes=10)
+
+
+class Ending(NamedTuple):
+    """A database's last event."""
+
+    id: int
+    time: datetime
+    tag: bytes
+
+
+def ending() -> Ending:
+    last = Event.objects.order_by("-id").values_list("id", "time", "tag").first()
+    if last is None:
+        raise OperationError("This database holds no Quath installation.")
+    return Ending(last[0], last[1], bytes(last[2]))
+
+
+def is_genuine(event: Event) -> bool:
+    content = content_of_row([getattr(event, name) for name in COLUMNS])
+    return log_keys.is_event_tag(as_bytes(event.tag), content)
+
+
+def later_events(
+    alias: str, end: Ending, actions: Collection[str], faults: list[str]
+) -> Iterator[Event]:
+    """The successes among `actions`, in order. What is not genuine goes to `faults`."""
+    since = Q(id__gt=end.id) | Q(time__gte=end.time - _IN_FLIGHT)
+    events = Event.objects.using(alias).filter(since, action__in=actions, outcome=SUCCESS)
+    seen: set[bytes] = set()
+    for event in events.order_by("id").iterator():
+        if not is_genuine(event):
+            faults.append(f"Event {event.id} was not written by Quath, or was edited.")
+            continue
+        tag = bytes(event.tag)
+        if tag not in seen and not Event.objects.filter(time=event.time, tag=tag).exists():
+            seen.add(tag)
+            yield event
+
+
+def first_gap(alias: str) -> str | None:
+    """What is first missing or altered among the events that were sealed after the backup."""
+    position, leaves = Leaf.objects.count(), Leaf.objects.using(alias)
+    last = leaves.aggregate(last=Max("position"))["last"]
+    size = max(0 if last is None else last + 1, _size_remembered())
+    while position < size:
+        rows = sealed_rows(leaves.filter(position__gte=position, position__lt=position + BATCH))
+        start = position
+        for row in rows:
+            whole = row.leaf is not None and leaf_hash(row.leaf) == row.digest
+            tag = log_keys.leaf_tag(position, row.event_id, row.digest)
+            if not (whole and hmac.compare_digest(row.tag, tag)):
+                break
+            position += 1
+        if position < min(start + BATCH, size):
+            return f"Line {position + 1:,} of its audit trail is missing, or was altered."
+    return None
+
+
+def _size_remembered() -> int:
+    """This node's last checkpoint shows a trail whose end was cut off."""
+    note = remembered_note()
+    lines = note.split(b"\n")
+    if len(lines) < 2 or Seal.objects.filter(checkpoint=note.decode(errors="replace")).exists():
+        return 0
+    return int(lines[1]) if lines[1].isdigit() and len(lines[1]) < 20 else 0
