@@ -100,12 +100,13 @@ def read(name: str, end: trail.Ending, master_keys: list[bytes], *, need_keys: b
 
 @contextmanager
 def _connected(name: str) -> Iterator[None]:
-    connections.settings[_ALIAS] = connection.settings_dict | {"NAME": name}
+    connections[_ALIAS] = connection.copy(_ALIAS)
+    connections[_ALIAS].settings_dict["NAME"] = name
     try:
         yield
     finally:
         connections[_ALIAS].close()
-        del connections[_ALIAS], connections.settings[_ALIAS]
+        del connections[_ALIAS]
 
 
 @contextmanager
