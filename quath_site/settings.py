@@ -51,6 +51,9 @@ QUATH_MASTER_KEY_IS_SUPPLIED = bool(
 )
 QUATH_MASTER_KEY_TEXT = os.environ.get("QUATH_MASTER_KEY", "")
 QUATH_MASTER_KEY_FILE = Path(os.environ.get("QUATH_MASTER_KEY_FILE") or QUATH_HOME / "master.key")
+QUATH_MASTER_KEY_PKCS11 = env.text("QUATH_MASTER_KEY_PKCS11")
+# Where refused PINs are noted. Unlike QUATH_HOME, it stays put while a restore works on a copy.
+QUATH_PKCS11_FOLDER = QUATH_HOME
 QUATH_METRICS_TOKEN = env.text("QUATH_METRICS_TOKEN")
 
 DEBUG = env.parsed("QUATH_DEBUG", env.flag, "use yes or no", "no")

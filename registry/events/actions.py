@@ -72,6 +72,7 @@ class Action(StrEnum):
     SERVER_INSTALL_ANCHOR = "server.install_anchor"
     SERVER_REPLACE_SECRETS = "server.replace_secrets"
     SERVER_ROTATE_MASTER_KEY = "server.rotate_master_key"
+    SERVER_EXPORT_MASTER_KEY = "server.export_master_key"
     SERVER_BACK_UP = "server.back_up"
     SERVER_RESTORE = "server.restore"
     SERVER_COUNT_REJECTIONS = "server.count_rejections"

@@ -68,6 +68,7 @@ _DEEDS: dict[str, tuple[str, str, str]] = {
     Action.SERVER_INSTALL_ANCHOR: ("installed", "install", "an anchor from the recovery key"),
     Action.SERVER_REPLACE_SECRETS: ("replaced", "replace", "every secret of the installation"),
     Action.SERVER_ROTATE_MASTER_KEY: ("rotated", "rotate", "the master key"),
+    Action.SERVER_EXPORT_MASTER_KEY: ("exported", "export", "the master key"),
     Action.SERVER_BACK_UP: ("backed", "back", "up the installation"),
     Action.SERVER_RESTORE: ("restored", "restore", "the installation from a backup"),
     Action.AUDIT_READ: ("read", "read", "the audit trail"),

@@ -2,6 +2,7 @@
 
 The master key's text is `quath-master-1:` and 32 bytes in base64url. During a rotation there are
 several, one a line: any opens, and the rotation moves every secret to the first.
+One that a token wraps is `quath-master-pkcs11-1:` and the wrapped key in base64url.
 A sealed value is `0x01 ‖ key ID (8) ‖ nonce (12) ‖ AES-256-GCM`, bound to the secret's name.
 """
 
@@ -15,25 +16,72 @@ from django.conf import settings
 from django.db import transaction
 from django.db.models import F
 
-from protocol.encoding import to_base64url
+from protocol.encoding import from_base64url, to_base64url
+from protocol.errors import Malformed
 from registry.errors import MasterKeyError
+from registry.keys.hsm import wrapping
+from registry.keys.hsm.uri import KeyUri, configured
 from registry.models import Secret
 
 KEY_PREFIX = "quath-master-1:"
+WRAPPED_PREFIX = "quath-master-pkcs11-1:"
 _ANCHOR = "vault"
 _VERSION = b"\x01"
 _HEADER_SIZE, _NONCE_SIZE = 9, 12
 
 
+class WrappedKey(bytes):
+    """A master key that knows its wrapped form, so that no copy of it is written bare by chance."""
+
+    wrapped: bytes
+    uri: KeyUri
+
+    @classmethod
+    def of(cls, key: bytes, uri: KeyUri, wrapped: bytes) -> "WrappedKey":
+        self = cls(key)
+        self.wrapped, self.uri = wrapped, uri
+        return self
+
+
 def new_master_key() -> bytes:
-    return secrets.token_bytes(32)
+    """Wrapped, if there is a token."""
+    return under(wrapping_key(), secrets.token_bytes(32))
+
+
+def wrapping_key() -> KeyUri | None:
+    return next(iter(configured()), None)
+
+
+def wrapped_by(key: bytes) -> KeyUri | None:
+    return key.uri if isinstance(key, WrappedKey) else None
+
+
+def under(uri: KeyUri | None, key: bytes) -> bytes:
+    """The same key, to be written as wrapped by that one, or bare."""
+    if wrapped_by(key) == uri:
+        return key
+    return WrappedKey.of(key, uri, wrapping.wrap(key[:], uri)) if uri else key[:]
 
 
 def master_key_text(keys: list[bytes]) -> str:
-    return "".join(f"{KEY_PREFIX}{to_base64url(key)}\n" for key in keys)
+    return "".join(
+        f"{WRAPPED_PREFIX}{to_base64url(key.wrapped)}\n"
+        if isinstance(key, WrappedKey)
+        else f"{KEY_PREFIX}{to_base64url(key)}\n"
+        for key in keys
+    )
 
 
 def master_keys() -> list[bytes]:
+    return [_parse_key(word) for word in _words()]
+
+
+def is_wrapped() -> bool:
+    """Whether every key is. The token is not asked."""
+    return all(word.startswith(WRAPPED_PREFIX) for word in _words())
+
+
+def _words() -> list[str]:
     path = settings.QUATH_MASTER_KEY_FILE
     try:
         text = settings.QUATH_MASTER_KEY_TEXT or path.read_text("utf-8-sig", errors="replace")
@@ -42,11 +90,23 @@ def master_keys() -> list[bytes]:
             f"The master key cannot be read from {path} ({error.strerror}). Put this "
             "installation's master key there, or name it in QUATH_MASTER_KEY_FILE."
         ) from None
-    return [_parse_key(word) for word in text.replace(",", " ").split() or [""]]
+    return text.replace(",", " ").split() or [""]
+
+
+def _unwrap(text: str) -> WrappedKey:
+    try:
+        wrapped = from_base64url(text)
+    except Malformed:
+        wrapped = b""
+    if len(wrapped) != wrapping.WRAPPED_SIZE:
+        raise MasterKeyError("The wrapped master key is damaged.")
+    return WrappedKey.of(*wrapping.unwrap(wrapped), wrapped)
 
 
 def _parse_key(word: str) -> bytes:
     """The prefix is optional, so that `openssl rand -base64 32` also makes a key."""
+    if word.startswith(WRAPPED_PREFIX):
+        return _unwrap(word.removeprefix(WRAPPED_PREFIX))
     try:
         key = base64.b64decode(word.removeprefix(KEY_PREFIX).rstrip("=") + "=", b"-_", True)
     except ValueError:

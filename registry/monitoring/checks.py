@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
@@ -17,7 +18,9 @@ from protocol.suites import SUITES_BY_ID
 from registry.audit.head import node_lock, read_head, require_no_rollback
 from registry.audit.tree import Tampered
 from registry.database.postgresql import requirements
+from registry.errors import MasterKeyError
 from registry.events.actions import Action
+from registry.keys import vault
 from registry.models import Client, Event
 from registry.models.events import NOT_A_STAMP
 
@@ -96,6 +99,14 @@ def _secrets() -> Findings:
             hint=f"Run `chmod o= {path}`.",
             id="quath.W004",
         )
+    # A key that is missing is made, or reported, at the start.
+    with suppress(MasterKeyError):
+        if settings.QUATH_MASTER_KEY_PKCS11 and not vault.is_wrapped():
+            yield checks.Warning(
+                "QUATH_MASTER_KEY_PKCS11 is set, but the master key is not wrapped.",
+                hint="Run `quath rotate_master_key`, or unset the variable.",
+                id="quath.W020",
+            )
     if settings.DEBUG:
         yield checks.Warning(
             "Debugging is on, so error pages can show secrets.",

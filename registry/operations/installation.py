@@ -22,6 +22,7 @@ from registry.events.actions import Action
 from registry.events.actors import Actor, system_actor
 from registry.events.writing import SERVER, record
 from registry.keys import request_keys, vault
+from registry.keys.hsm import TokenError, readers
 from registry.models import DEFAULT_GROUP, Group, Secret, ServerKey
 from registry.operations import server_keys
 
@@ -33,6 +34,7 @@ logger = logging.getLogger(__name__)
 def prepare(*, upgrade: bool = True) -> None:
     """Without `upgrade`, an older release's database is refused, as it may still be serving."""
     with start_up_turn():
+        readers.join()
         _migrate(upgrade)
         create_missing()
 
@@ -114,6 +116,6 @@ def _check_master_key() -> None:
         for secret in Secret.objects.iterator():
             vault.unseal(secret, keys)
     except MasterKeyError as error:
-        if not first_start:
+        if not first_start and not isinstance(error, TokenError):
             error.args = (f"{error} If it is lost for good, see `quath after_lost_master_key`.",)
         raise

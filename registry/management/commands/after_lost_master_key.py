@@ -4,6 +4,7 @@ from typing import Any
 from registry.errors import MasterKeyError, OperationError
 from registry.events.actors import Actor
 from registry.keys import anchors
+from registry.keys.hsm import TokenError
 from registry.management.base import QuathCommand
 from registry.models import ServerKey
 from registry.operations import fresh_secrets, installation
@@ -23,6 +24,12 @@ class Command(QuathCommand):
     def prepare(self) -> None:
         try:
             installation.prepare(upgrade=False)
+        except TokenError as error:
+            # A wrong PIN or a loose cable must not cost every secret.
+            raise OperationError(
+                f"{error} If the token and every exported copy are lost for good, move the "
+                "wrapped master key away, and run this again."
+            ) from None
         except MasterKeyError as error:
             if not ServerKey.objects.exists():
                 raise
