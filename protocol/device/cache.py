@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 from protocol.host.timing import jitter
 
@@ -22,17 +22,26 @@ REPLACEMENT_REFUND = 57
 MAX_DEBT = 30
 
 
+class Use(NamedTuple):
+    """What a token is kept for. Whoever sees a bearer could sign with it, so none does both."""
+
+    permissions: bytes
+    signs: bool
+
+
 @dataclass(frozen=True, slots=True)
 class HeldToken:
     text: str = field(repr=False)
+    received_at: float
     renew_at: float
     usable_until: float
 
     @classmethod
-    def of(cls, text: str, asked_at: float, expires_in: int | None) -> Self:
+    def of(cls, text: str, asked_at: float, received_at: float, expires_in: int | None) -> Self:
         stated = UNSTATED_LIFETIME if expires_in is None else expires_in
         life = min(max(stated, MIN_LIFETIME), MAX_LIFETIME)
-        return cls(text, asked_at + life * jitter(*RENEW_BETWEEN), asked_at + life * USABLE_SHARE)
+        renew_at = asked_at + life * jitter(*RENEW_BETWEEN)
+        return cls(text, received_at, renew_at, asked_at + life * USABLE_SHARE)
 
     def postponed(self, now: float) -> Self:
         """After a failed renewal, so that not every call waits for a server that is down."""

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from protocol.credentials import Credential, check_server_url
 from protocol.device import enrolling
-from protocol.device.cache import HeldToken, Replacements
+from protocol.device.cache import HeldToken, Replacements, Use
 from protocol.device.keyfile import FILE_NAME, Enrolment, KeyFile
 from protocol.device.session import Session
 from protocol.errors import QuathError
@@ -48,7 +48,7 @@ def default_home() -> Path:
 
 
 class Replacement(NamedTuple):
-    token: str
+    token: HeldToken
     #: To call if the service takes it, which shows that the old one was at fault.
     accepted: Callable[[], None]
 
@@ -80,7 +80,7 @@ class Device:
         self._wire = Wire(transport, certificate_dates=False)
         self._clock = clock
         self._patience = Patience(attempts, timeout, clock, sleep)
-        self._tokens: dict[bytes, HeldToken] = {}
+        self._tokens: dict[Use, HeldToken] = {}
         self._replacements = Replacements()
         self._stamping = threading.Lock()
 
@@ -121,45 +121,52 @@ class Device:
 
     def token(self, permission: str | None = None) -> str:
         """A bearer token, from memory until about two thirds of its life have passed."""
-        permissions = permissions_for(permission)
-        held = self._usable(permissions)
+        return self.held(Use(permissions_for(permission), signs=False)).text
+
+    def held(self, use: Use) -> HeldToken:
+        """Internal: `token`, for either use."""
+        held = self._usable(use)
         if held and self._clock() < held.renew_at:
-            return held.text
+            return held
         deadline = self._patience.deadline()
         if not self._stamping.acquire(timeout=0 if held else deadline.remaining):
             if held:
-                return held.text
+                return held
             raise Unavailable("another thread has been waiting too long for the server")
         try:
-            if held := self._usable(permissions):
-                return self._renew(permissions, held)
-            return self._stamp(permissions, self._patience, deadline)
+            if held := self._usable(use):
+                return self._renew(use, held)
+            return self._stamp(use, self._patience, deadline)
         finally:
             self._stamping.release()
 
+    def age_of(self, held: HeldToken) -> float:
+        """Internal: the seconds since it arrived."""
+        return max(0.0, self._clock() - held.received_at)
+
     def discard(self, token: str) -> None:
         """Forget a token that a service has refused, so that `token` stamps a new one."""
-        for permissions, held in self._tokens.copy().items():
+        for use, held in self._tokens.copy().items():
             if hmac.compare_digest(held.text.encode(), token.encode()):
-                self._tokens.pop(permissions, None)
+                self._tokens.pop(use, None)
 
-    def replacement(self, token: str, permission: str | None, service: str) -> "Replacement | None":
+    def replacement(self, token: str, use: Use, service: str) -> "Replacement | None":
         """For the auth classes: what to send after that service's 401, if anything.
 
         The fault may be the service's, so the token serves the others until there is a new one.
         """
-        permissions, deadline = permissions_for(permission), self._patience.deadline()
+        deadline = self._patience.deadline()
         if not self._stamping.acquire(timeout=deadline.remaining):
             return None
         try:
-            held = self._usable(permissions)
+            held = self._usable(use)
             if held and not hmac.compare_digest(held.text.encode(), token.encode()):
-                return Replacement(held.text, lambda: None)
-            if not self._replacements.take((service, permissions), self._clock()):
+                return Replacement(held, lambda: None)
+            if not self._replacements.take((service, use), self._clock()):
                 return None
-            refund = partial(self._replacements.refund, (service, permissions))
+            refund = partial(self._replacements.refund, (service, use))
             try:
-                return Replacement(self._stamp(permissions, self._patience, deadline), refund)
+                return Replacement(self._stamp(use, self._patience, deadline), refund)
             except QuathError as error:
                 if isinstance(error, Refused) and error.reason is Reason.TOO_FAST:
                     return None
@@ -192,28 +199,30 @@ class Device:
             "barred": bar.name if (bar := enrolment.contacts.bar) else None,
         }
 
-    def _usable(self, permissions: bytes) -> HeldToken | None:
-        held = self._tokens.get(permissions)
+    def _usable(self, use: Use) -> HeldToken | None:
+        held = self._tokens.get(use)
         return held if held and self._clock() < held.usable_until else None
 
-    def _renew(self, permissions: bytes, held: HeldToken) -> str:
+    def _renew(self, use: Use, held: HeldToken) -> HeldToken:
         if self._clock() < held.renew_at:
-            return held.text
+            return held
         timeout = min(self._patience.timeout, RENEWAL_TIMEOUT)
         brief = replace(self._patience, attempts=1, timeout=timeout)
         try:
-            return self._stamp(permissions, brief, brief.deadline())
+            return self._stamp(use, brief, brief.deadline())
         except (Unavailable, StorageError, Refused):
-            if not self._usable(permissions):
+            if not self._usable(use):
                 raise
-        self._tokens[permissions] = held.postponed(self._clock())
-        return held.text
+        self._tokens[use] = held.postponed(self._clock())
+        return held
 
-    def _stamp(self, permissions: bytes, patience: Patience, deadline: Deadline) -> str:
+    def _stamp(self, use: Use, patience: Patience, deadline: Deadline) -> HeldToken:
         def stamp(session: Session) -> HeldToken:
             asked_at = self._clock()
-            outcome = session.token(permissions)
-            return HeldToken.of(outcome.result.to_text(), asked_at, outcome.expires_in)
+            outcome = session.token(use.permissions)
+            return HeldToken.of(
+                outcome.result.to_text(), asked_at, self._clock(), outcome.expires_in
+            )
 
         try:
             held = patience.retry(lambda: self._try(stamp, deadline), deadline)
@@ -221,10 +230,10 @@ class Device:
             if refused.reason in _REVOKING:
                 self._tokens.clear()
             elif refused.reason is not Reason.TOO_FAST:
-                self._tokens.pop(permissions, None)
+                self._tokens.pop(use, None)
             raise
-        self._tokens[permissions] = held
-        return held.text
+        self._tokens[use] = held
+        return held
 
     def _try(self, action: Callable[[Session], T], deadline: Deadline) -> T:
         """Act with the key in use or, if the server will not have it, with a newer credential's."""

@@ -5,13 +5,21 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
 from protocol.credentials import PREFIX
+from protocol.device import bursts
+from protocol.device.bodies import CHUNK_SIZE
 from protocol.device.device import Device
 from protocol.errors import Malformed, QuathError
 from protocol.host.commands import Parser, read_text, run, timeout_from
+from protocol.permissions import permissions_for
 from protocol.refusals import Reason, Refusal, Refused
+from protocol.signatures.digests import content_digest
+from protocol.signatures.requests import sign_request
+from protocol.tokens import Token
 
 
 def _device() -> Device:
@@ -44,6 +52,26 @@ def _enroll(arguments: Namespace) -> dict[str, Any]:
     return device.status()
 
 
+def _digest_of(name: str | None) -> str:
+    if name is None:
+        return content_digest()
+    with nullcontext(sys.stdin.buffer) if name == "-" else Path(name).open("rb") as file:
+        return content_digest(iter(lambda: file.read(CHUNK_SIZE), b""))
+
+
+def _sign(arguments: Namespace) -> str:
+    # First, since a large body takes time that the signature's age must include.
+    digest = _digest_of(arguments.body)
+    device, content_type = _device(), arguments.content_type
+    held = bursts.signing_token(device, permissions_for(arguments.permission))
+    token, age = Token.from_text(held.text), device.age_of(held)
+    signing = sign_request(
+        token, age, arguments.method.upper(), arguments.url, digest, content_type
+    )
+    headers = signing.headers | ({"Content-Type": content_type} if content_type else {})
+    return "\n".join(f"{name}: {value}" for name, value in headers.items())
+
+
 def _cycle(arguments: Namespace) -> dict[str, Any]:
     device = _device()
     device.cycle(arguments.suite)
@@ -67,7 +95,7 @@ def _status(arguments: Namespace) -> dict[str, Any]:
 def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser(
         prog="quath-device",
-        description="Keep a device's key fresh, and get tokens with it.",
+        description="Keep a device's key fresh, and sign requests or get tokens with it.",
         epilog="The key file is in QUATH_DEVICE_HOME (default: ~/.local/state/quath-device).",
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -80,6 +108,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     token = commands.add_parser("token", help="print a new bearer token")
     token.add_argument("--permission", metavar="CODE", help="the permission code to ask for")
     token.set_defaults(action=lambda arguments: _device().token(arguments.permission))
+
+    sign = commands.add_parser("sign", help="print the headers of one request, for curl -H @-")
+    sign.add_argument("method", metavar="METHOD")
+    sign.add_argument("url", metavar="URL", help="spelled exactly as it will be sent")
+    sign.add_argument("--body", metavar="FILE", help="the body, or - for stdin")
+    sign.add_argument("--content-type", metavar="T", help="a Content-Type to sign and print")
+    sign.add_argument("--permission", metavar="CODE", help="the permission code to ask for")
+    sign.set_defaults(action=_sign)
 
     cycle = commands.add_parser("cycle", help="replace the key now")
     cycle.add_argument("--suite", metavar="S", help="move to a suite of the same or a higher level")

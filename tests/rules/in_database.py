@@ -13,9 +13,10 @@ from registry.keys import server_keys
 from registry.models import DEFAULT_GROUP, Administrator, Client, Group, Permission
 from registry.operations import administrators, devices, permissions, tokens
 from registry.operations.server_keys import rotate
+from registry.store import nonces
 from registry.store.database import DatabaseStore
 from registry.store.resolvers import resolve_scopes
-from registry.store.tokens import look_up
+from registry.store.tokens import look_up, look_up_signer
 from tests.adversary.effort import LONG
 from tests.rules.server import Server
 
@@ -31,7 +32,13 @@ class DatabaseServer(Server):
         return DatabaseStore(suite, self.now, self.operator.origin)
 
     def token_store(self):
+        def spend_nonce(work):
+            found = finish(look_up_signer(work.key_id, None))
+            return finish(nonces.spend(work, found.token_id, found.signing.client_id))
+
         return SimpleNamespace(
+            find_signing_token=lambda work: finish(look_up_signer(work.key_id, None)).signing,
+            spend_nonce=spend_nonce,
             find_token=lambda work: finish(look_up(work.token_hash, work.code, None)).token,
             resolve_scopes=resolve_scopes,
         )
