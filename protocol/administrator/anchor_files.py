@@ -90,21 +90,26 @@ class SignedAnchors:
 
 def _read(source: str, kind: str, parse: Callable[[Any], T]) -> T:
     name = "the input" if source == "-" else source
-    text, cause = read_text(source, _MAX_SIZE), "is damaged, or is not"
+    text = read_text(source, _MAX_SIZE)
     try:
-        document = json.loads(text)
-        found = document["format"], document["version"]
-        if found == (kind, _VERSION):
+        # A terminal's capture has the fingerprints and a prompt round it.
+        document = json.loads(text[max(text.find("{"), 0) : text.rfind("}") + 1 or None])
+        found, version = document["format"], document["version"]
+        if found != kind:
+            cause = f"it comes from {_MAKERS.get(found, 'something else')}"
+        elif version != _VERSION:
+            cause = f"its version is not {_VERSION}, so this program may need an update"
+        else:
             return parse(document)
-        if found[0] == kind and found[1] > _VERSION:
-            cause = "needs a newer version of this program: it is a later form of"
-        elif found[0] != kind:
-            cause = f"is what {_MAKERS[found[0]]} prints, and not"
     except json.JSONDecodeError as error:
-        cause = f"is not JSON (line {error.lineno}: {error.msg}), so it is not"
-    except (Malformed, ValueError, TypeError, LookupError, AttributeError, RecursionError):
-        pass
-    raise Malformed(f"{name} {cause} what {_MAKERS[kind]} prints")
+        cause = f"it is not JSON ({error.msg})" if text.strip() else "it is empty"
+    except KeyError as error:
+        cause = f"it lacks {error}"
+    except Malformed as error:
+        cause = str(error)
+    except (ValueError, TypeError, AttributeError, RecursionError):
+        cause = "a value in it is of the wrong kind"
+    raise Malformed(f"{name} is not what {_MAKERS[kind]} prints: {cause}")
 
 
 def _keys(document: Any) -> list[PublicKey]:
@@ -117,7 +122,7 @@ def _keys(document: Any) -> list[PublicKey]:
 def _epoch(document: Any) -> int:
     epoch = document["epoch"]
     if type(epoch) is not int or not 0 <= epoch < 2**63:
-        raise Malformed("the epoch is not a time")
+        raise Malformed("the epoch is not a whole number of seconds")
     return epoch
 
 

@@ -76,10 +76,12 @@ def _administrator(arguments: Namespace) -> Iterator[Administrator]:
         server = servers.by_url.setdefault(url, KnownServer())
         if (own_id := arguments.admin_id or server.administrator_id) is None:
             raise DeviceError("give --admin-id, as `quath add_administrator` printed it")
-        server.pin = arguments.pin or server.pin
+        if arguments.pin:
+            # As a device's new credential does, so that a stolen recovery key can be left behind.
+            server.pin, server.recovery = arguments.pin, None
         first_use = server.pin is None
         try:
-            remote = Remote(Wire(), url, patience.deadline())
+            remote = Remote(Wire(), url, patience.deadline(), server)
             yield Administrator(own_id, key, remote, patience, server, servers.save)
         finally:
             if first_use and server.pin:

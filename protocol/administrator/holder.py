@@ -20,10 +20,11 @@ from protocol.host.storage import (
     write_document,
     write_private,
 )
-from protocol.host.stored_keys import key_fields, read_key
+from protocol.host.stored_keys import key_fields, read_key, read_recovery, recovery_fields
 from protocol.host.timing import Deadline, Patience
-from protocol.keys import PrivateKey
+from protocol.keys import PrivateKey, PublicKey
 from protocol.messages import Deregister, Reenroll, Register, parse_request
+from protocol.recovery import RecoveryPin
 from protocol.refusals import Reason, Refused
 from protocol.suites import Suite
 
@@ -59,6 +60,9 @@ def load_key(home: Path) -> PrivateKey:
 class KnownServer:
     administrator_id: UUID | None = None
     pin: bytes | None = None
+    recovery: RecoveryPin | None = None
+    #: Unused, since every run asks.
+    anchor_due: bool = True
     #: REGISTERs that got no answer, each with the key that it would install.
     unanswered: list[tuple[Register, PrivateKey]] = field(default_factory=list)
 
@@ -67,6 +71,7 @@ class KnownServer:
         server = cls(
             UUID(fields["administrator_id"]) if fields["administrator_id"] else None,
             bytes.fromhex(fields["pin"]) if fields["pin"] else None,
+            read_recovery(fields.get("recovery")),
         )
         for entry in fields["unanswered"]:
             key = read_key(entry["key"])
@@ -76,10 +81,14 @@ class KnownServer:
             server.unanswered.append((request, key))
         return server
 
+    def repin(self, key: PublicKey) -> None:
+        self.pin = key.fingerprint
+
     def fields(self) -> dict[str, Any]:
         return {
             "administrator_id": str(self.administrator_id) if self.administrator_id else None,
             "pin": self.pin.hex() if self.pin else None,
+            "recovery": recovery_fields(self.recovery),
             "unanswered": [
                 {"key": key_fields(key), "request": to_base64url(bytes(request))}
                 for request, key in self.unanswered
@@ -180,6 +189,6 @@ class Administrator:
 
         self.patience.retry(attempt, self.remote.deadline)
         # Only now, so that a mistyped ID never displaces one that works.
-        if self.server.administrator_id != self.id:
-            self.server.administrator_id = self.id
+        if (self.server.administrator_id, self.server.pin) != (self.id, pin.fingerprint):
+            self.server.administrator_id, self.server.pin = self.id, pin.fingerprint
             self.save()

@@ -132,3 +132,18 @@ def test_a_mistyped_id_or_pin_is_not_remembered(run, server_options):
     run("register", "--admin-id", uuid4(), status=4)
     run("register", "--pin", "00" * 32, status=4)
     run("register")
+
+
+def test_an_anchor_brings_the_pin_back_from_a_copy(memory, run, server_options):
+    memory.anchor()
+    run("register", *server_options)
+    real, memory.store = memory.store, memory.backup()
+    memory.store.rotate_server_keys()
+    run("register")
+    copy, memory.store = memory.store, real
+    run("register", status=4)
+    memory.anchor()
+    made = Credential.from_text(run("register")["credential"])
+    assert made.server_fingerprint == real.server_keys[SUITES["ml-dsa-65"]].public_key.fingerprint
+    memory.store = copy
+    run("register", status=4)

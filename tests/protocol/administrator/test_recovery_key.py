@@ -51,7 +51,8 @@ def test_the_key_is_read_back_from_the_page_and_anchors(run, tmp_path):
         assert read["fingerprint"] == made["fingerprint"]
 
     file = tmp_path / "anchor.json"
-    file.write_text(json.dumps(run("anchor", "-", home="scanned", given=request())))
+    run("anchor", "-", home="scanned", given=request())
+    file.write_text(f"{run.err}{run.out}$ ")
     signed = SignedAnchors.read(str(file))
     assert signed.recovery_key.fingerprint.hex() == made["fingerprint"]
     assert [anchor.key for anchor in signed.anchors()] == SERVER_KEYS
@@ -115,11 +116,13 @@ def test_the_epoch_is_the_signers_time_whatever_a_request_says(run, monkeypatch)
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"version": 2}, "newer version"),
-        ({"format": "quath-anchor"}, "is what `quath-admin anchor` prints"),
-        ({"keys": []}, "damaged"),
-        ({"keys": json.loads(request())["keys"] * 2}, "damaged"),
-        ({"epoch": True}, "damaged"),
+        ({"version": 2}, "need an update"),
+        ({"format": "quath-anchor"}, "comes from `quath-admin anchor`"),
+        ({"keys": []}, "one key for each"),
+        ({"keys": json.loads(request())["keys"] * 2}, "one key for each"),
+        ({"epoch": True}, "whole number"),
+        ({"keys": [{}]}, "lacks 'suite'"),
+        ({"keys": 7}, "wrong kind"),
     ],
 )
 def test_a_wrong_request_is_not_signed(run, change, words):
