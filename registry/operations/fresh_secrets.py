@@ -46,6 +46,9 @@ _NO_ANCHOR = "There was no recovery key, so every device needs re-enrolment. Mak
 def after_break_in(actor: Actor, reason: str, service_overlap: timedelta) -> Report:
     """The stolen server keys endorse the new ones, for devices that know no recovery key."""
     reason = _begin(actor, reason)
+    if len(vault.master_keys()) > 1 and not settings.QUATH_MASTER_KEY_IS_SUPPLIED:
+        # This only finishes an interrupted rotation, whose new key the thief has too.
+        master_key.rotate(actor, reason)
     retired_to = master_key.rotate(actor, reason).retired_to
     cause = f"{_STOLEN} {rekeying.last_check()}".strip()
     with _replacing(actor, reason, cause, server_keys.plan()) as report:

@@ -84,6 +84,13 @@ def test_no_secret_survives(command, quath, operator, signed_in, raw_device, int
     assert "every device needs re-enrolment" in report["next"]
 
 
+def test_both_keys_of_an_interrupted_rotation_are_stolen(installed, quath, settings):
+    stolen = [vault.new_master_key(), *vault.master_keys()]
+    settings.QUATH_MASTER_KEY_FILE.write_text(vault.master_key_text(stolen))
+    quath(BREAK_IN)
+    assert not set(stolen) & set(vault.master_keys())
+
+
 def test_a_break_in_ends_service_secrets(quath, operator, api):
     service, old = services.add(operator, "readings")
     [new] = quath(BREAK_IN)["services"]
