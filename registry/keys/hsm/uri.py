@@ -12,6 +12,8 @@ from urllib.parse import unquote, unquote_to_bytes, urlsplit
 
 from django.conf import settings
 
+from protocol.errors import Malformed
+from protocol.host.commands import read_text
 from registry.errors import MasterKeyError
 
 _OF_THE_TOKEN = {
@@ -19,7 +21,6 @@ _OF_THE_TOKEN = {
     "serial", "slot-description", "slot-id", "slot-manufacturer", "token",
 }  # fmt: skip
 _KNOWN = {"id", "module-path", "object", "pin-source", "pin-value", "type", *_OF_THE_TOKEN}
-_MAX_PIN_SIZE = 1024
 
 
 class TokenError(MasterKeyError):
@@ -48,10 +49,9 @@ class KeyUri:
             is_uri = self.pin_source.startswith("file:")
             path = Path(urlsplit(self.pin_source).path if is_uri else self.pin_source)
             try:
-                with path.open(encoding="utf-8-sig") as file:
-                    pin = file.readline(_MAX_PIN_SIZE).rstrip("\n")
-            except (OSError, ValueError) as error:
-                cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
+                pin = read_text(str(path.absolute())).strip()
+            except (OSError, ValueError, Malformed) as error:
+                cause = error.strerror if isinstance(error, OSError) else "it is no PIN's file"
                 raise _invalid(f"its pin-source cannot be read ({cause})") from None
         if not pin:
             raise _invalid("its PIN is empty")

@@ -18,7 +18,10 @@ class Command(QuathCommand):
 
     def prepare(self) -> None:
         """A wrong QUATH_HOME must not yield a new installation's key."""
-        if "registry_secret" not in connection.introspection.table_names():
+        name = connection.settings_dict["NAME"]
+        # Connecting to a missing SQLite file would make one.
+        is_missing = connection.vendor == "sqlite" and not Path(name).exists()
+        if is_missing or "registry_secret" not in connection.introspection.table_names():
             raise OperationError("There is no installation. Check QUATH_HOME and DATABASE_URL.")
         super().prepare()
 

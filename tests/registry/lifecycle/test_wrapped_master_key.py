@@ -180,7 +180,7 @@ def test_a_wrong_pin_is_tried_once(operator, hsm, settings, tmp_path, visits):
         errors = [one.exception() for one in [pool.submit(vault.master_keys) for _ in range(6)]]
     assert all("refused the PIN" in str(one) and "pin-4712" not in str(one) for one in errors)
     assert len(visits) == 1
-    pin.write_bytes(f"{PIN}\r\n".encode())
+    pin.write_bytes(f"{PIN}\r\n".encode("utf-16"))
     assert opened()
     assert len(visits) == 2
 
@@ -254,6 +254,7 @@ def test_a_running_server_and_the_loss_of_its_token(hsm, tmp_path):
 
     (empty := tmp_path / "empty.conf").write_text(f"directories.tokendir = {tmp_path}/device\n")
     with installation(tmp_path / "third", **token, SOFTHSM2_CONF=str(empty)) as third:
+        assert "no installation" in third.run("export_master_key", tmp_path / "none").stderr
         (line,) = third.run("restore", backup).stderr.splitlines()
         assert "absent" in line
         del third.environment["QUATH_MASTER_KEY_PKCS11"]
