@@ -16,8 +16,9 @@ from protocol.device import enrolling
 from protocol.device.cache import HeldToken, Replacements, Use
 from protocol.device.keyfile import FILE_NAME, Enrolment, KeyFile
 from protocol.device.session import Session
+from protocol.device.starting import read_or_start_again
 from protocol.errors import QuathError
-from protocol.host.errors import DamagedFile, DeviceError, NotEnrolled, StorageError, Unavailable
+from protocol.host.errors import DeviceError, NotEnrolled, StorageError, Unavailable
 from protocol.host.remote import Remote
 from protocol.host.storage import followed, locked, make_directory
 from protocol.host.timing import (
@@ -84,17 +85,18 @@ class Device:
         self._replacements = Replacements()
         self._stamping = threading.Lock()
 
-    def enroll(self, credential_text: str, *, replace: bool = False) -> None:
+    def enroll(self, credential_text: str, *, replace: bool = False, tpm: bool = False) -> None:
         """Take a credential, and cycle to a key that no one else has seen.
 
         A key that is here already stays in use until the server has proved the new one. Another
-        device's credential needs `replace`, unless this device has been deregistered.
+        device's credential needs `replace`, unless this device has been deregistered. `tpm` is as
+        `seal`, and a file that is sealed stays so.
         """
         offered = Enrolment.of(Credential.from_text(credential_text))
         deadline = self._patience.deadline()
         make_directory(self.home)
         with locked(followed(self._path).parent, deadline):
-            key_file = self._read_or_start_again()
+            key_file = read_or_start_again(self._path, offered, replace, deadline)
             held = key_file.enrolments[0] if key_file.enrolments else offered
             foreign = held.finished and held.client_id != offered.client_id
             if foreign and not replace and not self._is_deregistered(key_file, deadline):
@@ -102,8 +104,9 @@ class Device:
                     f"{self.home} belongs to device {held.client_id}, and this credential to "
                     f"{offered.client_id}: use another home, or enrol with --replace"
                 )
-            if not enrolling.stage(key_file, offered, replace):
-                return
+            if tpm:
+                key_file.seal_to_tpm(deadline)
+            staged = enrolling.stage(key_file, offered, replace)
             key_file.save()
 
         def attempt() -> None:
@@ -114,10 +117,37 @@ class Device:
                         key_file, enrolment, self._session(key_file, enrolment, deadline)
                     )
 
-        try:
-            self._patience.retry(attempt, deadline)
-        finally:
-            self._tokens.clear()
+        if staged:
+            try:
+                self._patience.retry(attempt, deadline)
+            finally:
+                self._tokens.clear()
+        if tpm:
+            self._retire_exposed_keys(deadline)
+
+    def seal(self) -> None:
+        """Seal the key file to this machine's TPM, and cycle, so that earlier copies are dead."""
+        deadline = self._patience.deadline()
+        with self._open(deadline) as key_file:
+            key_file.seal_to_tpm(deadline)
+            key_file.save()
+        self._retire_exposed_keys(deadline)
+
+    def unseal(self) -> None:
+        """Write the key file in the clear, so that it can move to another board."""
+        with self._open(self._patience.deadline()) as key_file:
+            key_file.seal = None
+            key_file.save()
+
+    def _retire_exposed_keys(self, deadline: Deadline) -> None:
+        # One cycle may only install a pending key that the copies have too.
+        while (key_file := self._read(deadline)).seal and key_file.is_exposed:
+            try:
+                self._patience.retry(lambda: self._try(lambda s: s.cycle(None), deadline), deadline)
+            except Unavailable as error:
+                note = "the key file is sealed, but earlier copies work until its next cycle"
+                error.args = (f"{note}: {error}",)
+                raise
 
     def token(self, permission: str | None = None) -> str:
         """A bearer token, from memory until about two thirds of its life have passed."""
@@ -183,7 +213,8 @@ class Device:
 
     def status(self) -> dict[str, Any]:
         """What the key file says, without its secrets. The server is not asked."""
-        enrolment, *others = self._read().enrolments
+        key_file = self._read(self._patience.deadline())
+        enrolment, *others = key_file.enrolments
         return {
             "id": str(enrolment.client_id),
             "enrolled": enrolment.finished,
@@ -195,6 +226,8 @@ class Device:
             "server_url": self._server_url or enrolment.server_url,
             "server_fingerprint": enrolment.pin.fingerprint.hex(),
             "key_file": str(self._path),
+            "sealed": key_file.seal is not None,
+            "key_exposed": key_file.is_exposed,
             **enrolment.contacts.fields(),
             "barred": bar.name if (bar := enrolment.contacts.bar) else None,
         }
@@ -274,7 +307,7 @@ class Device:
         if not os.path.lexists(self.home):
             raise self._not_enrolled()
         with locked(followed(self._path).parent, deadline):
-            key_file = self._read()
+            key_file = self._read(deadline)
             try:
                 yield key_file
             finally:
@@ -282,22 +315,10 @@ class Device:
                 with suppress(StorageError):
                     key_file.save()
 
-    def _read(self) -> KeyFile:
-        if (key_file := KeyFile.read(self._path)) is None:
+    def _read(self, deadline: Deadline) -> KeyFile:
+        if (key_file := KeyFile.read(self._path, deadline)) is None:
             raise self._not_enrolled()
         return key_file
-
-    def _read_or_start_again(self) -> KeyFile:
-        try:
-            return KeyFile.read(self._path) or KeyFile(self._path)
-        except DamagedFile:
-            # A new credential is the cure, but someone may still mend the old file.
-            try:
-                real = followed(self._path)
-                real.rename(real.with_name(f"damaged-{os.urandom(4).hex()}.json"))
-            except OSError as error:
-                raise StorageError(f"cannot move {self._path} aside: {error.strerror}") from error
-            return KeyFile(self._path)
 
     def _not_enrolled(self) -> NotEnrolled:
         return NotEnrolled(f"no device is enrolled in {self.home}: run quath-device enroll")

@@ -31,9 +31,10 @@ def _device() -> Device:
 
 def _joined(arguments: list[str]) -> list[str]:
     """A credential pasted with spaces and no quotes comes in pieces, and some start with `-`."""
-    pieces = [word for word in arguments[1:] if word != "--replace"]
+    flags = {"--replace", "--tpm"}
+    pieces = [word for word in arguments[1:] if word not in flags]
     if arguments[:1] == ["enroll"] and "".join(pieces).lower().startswith(PREFIX):
-        return ["enroll", *{"--replace"}.intersection(arguments), " ".join(pieces)]
+        return ["enroll", *flags.intersection(arguments), " ".join(pieces)]
     return arguments
 
 
@@ -48,7 +49,13 @@ def _credential_text(given: str) -> str:
 
 def _enroll(arguments: Namespace) -> dict[str, Any]:
     device = _device()
-    device.enroll(_credential_text(arguments.credential), replace=arguments.replace)
+    text = _credential_text(arguments.credential)
+    device.enroll(text, replace=arguments.replace, tpm=arguments.tpm)
+    return device.status()
+
+
+def _change_seal(arguments: Namespace) -> dict[str, Any]:
+    arguments.change(device := _device())
     return device.status()
 
 
@@ -103,7 +110,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     enroll = commands.add_parser("enroll", help="take a credential, and cycle to a new key")
     enroll.add_argument("credential", metavar="CREDENTIAL", help="the text, a file, or - for stdin")
     enroll.add_argument("--replace", action="store_true", help="become another device")
+    enroll.add_argument("--tpm", action="store_true", help="seal the key file to this machine")
     enroll.set_defaults(action=_enroll)
+
+    seal = commands.add_parser("seal", help="seal the key file to this machine's TPM, and cycle")
+    seal.set_defaults(action=_change_seal, change=Device.seal)
+    unseal = commands.add_parser("unseal", help="undo that, before the board is replaced")
+    unseal.set_defaults(action=_change_seal, change=Device.unseal)
 
     token = commands.add_parser("token", help="print a new bearer token")
     token.add_argument("--permission", metavar="CODE", help="the permission code to ask for")

@@ -7,12 +7,15 @@ from typing import Any, Self
 from uuid import UUID
 
 from protocol.credentials import Credential, check_server_url
+from protocol.device import sealing
 from protocol.device.contacts import Contacts
 from protocol.encoding import from_base64url, to_base64url
 from protocol.errors import Malformed, NotAuthentic
+from protocol.host.errors import StorageError
 from protocol.host.remote import Pin
 from protocol.host.storage import read_document, write_document
 from protocol.host.stored_keys import key_fields, read_key, read_recovery, recovery_fields
+from protocol.host.timing import DEFAULT_TIMEOUT, Deadline
 from protocol.keys import PrivateKey, PublicKey
 from protocol.messages import Cycle, parse_request
 from protocol.recovery import RecoveryPin
@@ -89,26 +92,52 @@ class KeyFile:
     enrolments: list[Enrolment] = field(default_factory=list)
     #: The credentials of enrolments that are over.
     spent: list[bytes] = field(default_factory=list)
-    _on_disk: dict[str, Any] | None = field(default=None, repr=False)
+    seal: sealing.Seal | None = None
+    _on_disk: tuple[dict[str, Any], sealing.Seal | None] | None = field(default=None, repr=False)
 
     @classmethod
-    def read(cls, path: Path) -> "KeyFile | None":
-        def parse(document: Any) -> "KeyFile":
+    def read(cls, path: Path, deadline: Deadline | None = None) -> "KeyFile | None":
+        def parse(document: Any, seal: sealing.Seal | None = None) -> "KeyFile":
             enrolments = [_read_enrolment(entry) for entry in document["enrolments"]]
             if not enrolments:
                 raise Malformed("no enrolment")
-            key_file = cls(path, enrolments, [bytes.fromhex(one) for one in document["spent"]])
-            key_file._on_disk = key_file._fields()
+            key_file = cls(path, enrolments, [*map(bytes.fromhex, document["spent"])], seal)
+            key_file._on_disk = key_file._fields(), seal
             return key_file
 
-        return read_document(path, FORMAT, VERSION, parse)
+        def parse_sealed(document: Any) -> "KeyFile":
+            return parse(*sealing.opened(path, document, deadline or Deadline(DEFAULT_TIMEOUT)))
+
+        try:
+            return read_document(path, FORMAT, VERSION, parse)
+        except StorageError:
+            if not sealing.looks_sealed(path):
+                raise
+        return read_document(path, FORMAT, sealing.VERSION, parse_sealed)
 
     def save(self) -> None:
-        if (fields := self._fields()) != self._on_disk:
+        if (fields := self._fields(), self.seal) != self._on_disk:
             # A write that fails may have got as far as the rename.
             self._on_disk = None
-            write_document(self.path, FORMAT, VERSION, fields)
-            self._on_disk = fields
+            if self.seal:
+                used = [one.credential for one in self.enrolments if one.finished] + self.spent
+                write_document(self.path, FORMAT, sealing.VERSION, self.seal.close(fields, used))
+            else:
+                write_document(self.path, FORMAT, VERSION, fields)
+            self._on_disk = fields, self.seal
+
+    def seal_to_tpm(self, deadline: Deadline) -> None:
+        """From the next `save` on."""
+        if not self.seal:
+            keys = [one.key for one in self.enrolments]
+            keys += [pending.key for one in self.enrolments for pending in one.pending]
+            exposed = tuple(key.public_key.fingerprint for key in keys)
+            self.seal = sealing.Seal.new(deadline, exposed)
+
+    @property
+    def is_exposed(self) -> bool:
+        """The key in use has been on the disk in the clear, so a copy of it may exist."""
+        return not self.seal or self.enrolments[0].key.public_key.fingerprint in self.seal.exposed
 
     def _fields(self) -> dict[str, Any]:
         return {
