@@ -115,9 +115,12 @@ def _signed(call: Call, request: httpx.Request, body: Body) -> httpx.Request:
     if headers.pop("Transfer-Encoding", None) or len(body) or "Content-Length" in headers:
         headers["Content-Length"] = str(len(body))
     method, url = request.method, request.url
-    # The caller may send the same request again, and its own stream may now be spent.
-    request.stream = _Stream(body)
+    if not isinstance(request.stream, httpx.ByteStream):
+        # The caller may send the same request again, and its own stream may now be spent.
+        request.stream = _Stream(body)
     signed = httpx.Request(method, url, stream=request.stream, extensions=request.extensions)
+    if isinstance(signed.stream, httpx.ByteStream):
+        signed.read()
     signed.headers = _HeadersOfOneHop(headers, call.sign(method, str(url), body.digest, headers))
     return signed
 

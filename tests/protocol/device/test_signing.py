@@ -18,7 +18,7 @@ from protocol.device import DeviceError, InsecureTransport, StorageError, answer
 from protocol.device.auth import HttpxAuth, RequestsAuth
 from protocol.errors import NotAuthentic
 from protocol.service.introspection import Introspector
-from protocol.service.middleware import WsgiMiddleware
+from protocol.service.middleware import AsgiMiddleware, WsgiMiddleware
 from tests.protocol.service.conftest import CREDENTIALS, service  # noqa: F401
 from tests.support.loopback import serving
 
@@ -405,3 +405,35 @@ def test_plain_http_has_to_be_allowed(device, way):
     with pytest.raises(InsecureTransport, match="hides nothing"):
         prepare()
     assert "Signature" in prepare(allow_http=True).headers
+
+
+def test_a_request_hook_sees_what_is_sent(site, device):
+    seen = []
+    hooks = {"request": [lambda it: seen.append((it.content, it.headers["Signature"]))]}
+    with httpx.Client(auth=HttpxAuth(device, **SIGN), event_hooks=hooks, verify=NO_TLS) as client:
+        client.post(site.url, content=b"reading")
+    assert seen == [(b"reading", *site.signatures())]
+
+
+@pytest.mark.parametrize("kind", ["wsgi", "asgi"])
+def test_nobody_on_the_path_can_have_a_signed_answer_compressed(memory, device, kind):
+    def wsgi(environ, start_response):
+        start_response("200 OK", [])
+        return [environ["HTTP_ACCEPT_ENCODING"].encode()]
+
+    async def asgi(scope, receive, send):
+        asked = b",".join(value for name, value in scope["headers"] if name == b"accept-encoding")
+        await send({"type": "http.response.start", "status": 200})
+        await send({"type": "http.response.body", "body": asked})
+
+    introspector = Introspector(**CREDENTIALS, transport=memory)
+    flow = HttpxAuth(device, **MUTUAL).sync_auth_flow(httpx.Request("GET", "https://a.test/"))
+    headers = dict(next(flow).headers) | {"accept-encoding": "br"}
+    request = httpx.Request("GET", "https://a.test/", headers=headers)
+    if kind == "wsgi":
+        transport = httpx.WSGITransport(WsgiMiddleware(wsgi, introspector, authority="a.test"))
+        answer = httpx.Client(transport=transport).send(request)
+    else:
+        transport = httpx.ASGITransport(AsgiMiddleware(asgi, introspector, authority="a.test"))
+        answer = asyncio.run(httpx.AsyncClient(transport=transport).send(request))
+    assert answer.text == "identity"
