@@ -56,10 +56,13 @@ class AsgiMiddleware(Middleware[AsgiApplication]):
             except Denied as denied:
                 return await _deny(denied, scope, send)
             if isinstance(admitted, Verified):
-                key = admitted.answer_key
-                send = (
-                    _signing(HeldAnswer(key, head.method), scope, send) if key else _private(send)
-                )
+                if key := admitted.answer_key:
+                    # Or whoever is on the path could ask for an encoding, and strip its header.
+                    others = _without((b"accept-encoding",), scope["headers"])
+                    scope["headers"] = [*others, (b"accept-encoding", b"identity")]
+                    send = _signing(HeldAnswer(key, head.method), scope, send)
+                else:
+                    send = _private(send)
             if forbidden:
                 return await _deny(forbidden, scope, send)
             scope[IDENTITY_KEY] = identity = identity_of(admitted)

@@ -44,6 +44,8 @@ class WsgiMiddleware(Middleware[WSGIApplication]):
             if not isinstance(admitted, Verified):
                 return app(environ, start_response)
             if admitted.answer_key:
+                # Or whoever is on the path could ask for an encoding, and then strip its header.
+                environ["HTTP_ACCEPT_ENCODING"] = "identity"
                 answer = HeldAnswer(admitted.answer_key, head.method)
                 return _answer_signed(app, environ, start_response, answer)
 
