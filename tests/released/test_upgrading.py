@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from tests.support.anchors import anchor, quath_admin
 from tests.support.environment import ROOT, program, wait_for
 from tests.support.server import installation
 
@@ -103,7 +104,8 @@ def test_the_old_client_enrols_cycles_and_follows_a_new_server_key(upgraded, rel
     device = json.loads(upgraded.old("quath-admin", "register"))
     old = Programs(release, server, tmp_path)
     old("quath-device", "enroll", device["credential"])
-    server.quath("rotate_server_key")
+    quath_admin(server, "recovery-keygen")
+    anchor(server)
     assert server.introspect(old("quath-device", "token"))["sub"] == device["id"]
     server.quath("rotate_server_key")
     old("quath-device", "cycle", "--suite", "ml-dsa-87")
