@@ -15,6 +15,7 @@ from protocol.credentials import Credential, check_server_url
 from protocol.device import enrolling
 from protocol.device.cache import HeldToken, Replacements, Use
 from protocol.device.keyfile import FILE_NAME, Enrolment, KeyFile
+from protocol.device.running import RunningState
 from protocol.device.session import Session
 from protocol.device.starting import read_or_start_again
 from protocol.errors import QuathError
@@ -83,6 +84,7 @@ class Device:
         self._patience = Patience(attempts, timeout, clock, sleep)
         self._tokens: dict[Use, HeldToken] = {}
         self._replacements = Replacements()
+        self._running = RunningState(clock)
         self._stamping = threading.Lock()
 
     def enroll(self, credential_text: str, *, replace: bool = False, tpm: bool = False) -> None:
@@ -215,6 +217,7 @@ class Device:
         """What the key file says, without its secrets. The server is not asked."""
         key_file = self._read(self._patience.deadline())
         enrolment, *others = key_file.enrolments
+        known = enrolment.recovery
         return {
             "id": str(enrolment.client_id),
             "enrolled": enrolment.finished,
@@ -225,6 +228,9 @@ class Device:
             "pending_credentials": sum(not other.set_aside for other in others),
             "server_url": self._server_url or enrolment.server_url,
             "server_fingerprint": enrolment.pin.fingerprint.hex(),
+            "recovery_fingerprint": known.fingerprint.hex() if known else None,
+            "recovery_epoch": known.epoch if known else None,
+            "remembered_cycles": len(enrolment.cycles),
             "key_file": str(self._path),
             "sealed": key_file.seal is not None,
             "key_exposed": key_file.is_exposed,
@@ -300,7 +306,8 @@ class Device:
 
     def _session(self, key_file: KeyFile, enrolment: Enrolment, deadline: Deadline) -> Session:
         url = self._server_url or enrolment.server_url
-        return Session(key_file, enrolment, Remote(self._wire, url, deadline))
+        remote = Remote(self._wire, url, deadline, enrolment)
+        return Session(key_file, enrolment, remote, self._running)
 
     @contextmanager
     def _open(self, deadline: Deadline) -> Iterator[KeyFile]:
@@ -308,9 +315,12 @@ class Device:
             raise self._not_enrolled()
         with locked(followed(self._path).parent, deadline):
             key_file = self._read(deadline)
+            self._running.apply_anchors(key_file)
             try:
                 yield key_file
             finally:
+                self._running.note_anchors(key_file)
+                self._running.apply_anchors(key_file)
                 # What had to be on disk is there already. The rest can be learnt again.
                 with suppress(StorageError):
                     key_file.save()

@@ -27,7 +27,7 @@ def stage(key_file: KeyFile, offered: Enrolment, replace: bool) -> bool:
     if not known.finished:
         # The same key may come again with the server's address or pin put right.
         known.server_url = offered.server_url
-        if known.pin.key is None:
+        if known.pin.key is None and known.recovery is None:
             known.pin = offered.pin
     elif known is key_file.enrolments[0] or (known.set_aside and not replace):
         return False

@@ -1,33 +1,50 @@
 """One attempt at cycling or stamping with one enrolment, while the key file is locked."""
 
 import secrets
+from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeVar
 
 from protocol import kem
-from protocol.client import MARK_SIZE, PROBE_TIME, change_machine, payload_after, stamp_steps
+from protocol.client import (
+    MARK_SIZE,
+    PROBE_TIME,
+    REMEMBERED_CYCLES,
+    change_machine,
+    payload_after,
+    stamp_steps,
+)
 from protocol.device.keyfile import Enrolment, KeyFile, PendingCycle
 from protocol.device.marking import machine_mark
+from protocol.device.running import RunningState
 from protocol.host.errors import DeviceError, StorageError, Unavailable
 from protocol.host.remote import Outcome, Pin, Remote
 from protocol.host.storage import followed, sync_directory
-from protocol.keys import PrivateKey
+from protocol.keys import PrivateKey, PublicKey
 from protocol.machine import Machine
 from protocol.messages import Cycle, Stamp
 from protocol.refusals import Reason, Refused
 from protocol.suites import Suite
 from protocol.tokens import PAYLOAD_SIZE, PROTOCOL_VERSION, Token
 
+T = TypeVar("T")
+
 # An honest run needs at most two cycles, and may have to learn the time before each stamp.
 MAX_STAMPS = 6
 MAX_CYCLES = 2
 _FINAL_REFUSALS = (Reason.KEY_REUSED, Reason.SUITE_TOO_WEAK)
+# After a restore, a fleet behind one address soon has its 401s turned into 429s.
+_KEY_UNKNOWN = (401, 429)
 
 
 class Session:
-    def __init__(self, key_file: KeyFile, enrolment: Enrolment, remote: Remote) -> None:
+    def __init__(
+        self, key_file: KeyFile, enrolment: Enrolment, remote: Remote, running: RunningState
+    ) -> None:
         self._key_file = key_file
         self._enrolment = enrolment
         self._remote = remote
+        self._running = running
         self._failures: dict[PendingCycle, Refused | Unavailable] = {}
         self._time_is_fresh = False
         self._corrected: Token | None = None
@@ -35,19 +52,13 @@ class Session:
         self.proved = False
 
     def token(self, permissions: bytes) -> Outcome[Token]:
-        self.finish_enrolment()
-        cycles = 0
-        for _ in range(MAX_STAMPS):
-            try:
-                return self.stamp(permissions)
-            except Refused as refused:
-                if refused.reason is Reason.CYCLE_REQUIRED and cycles < MAX_CYCLES:
-                    cycles += 1
-                    own, wanted = self._enrolment.key.suite, refused.refusal.wanted_suite
-                    self._cycle_into(wanted if wanted and wanted.level >= own.level else own)
-                elif refused.reason is not Reason.WRONG_TIME:
-                    raise
-        raise Unavailable("the protocol time keeps moving: another machine may hold this key")
+        enrolment = self._enrolment
+        owed = enrolment.anchor_due and enrolment.pin.key is not None
+        outcome = self._token(permissions)
+        if owed and enrolment.anchor_due:
+            # Otherwise one lost answer would leave it without the anchor until the next rotation.
+            self._remote.ask_for_anchor(enrolment.key.suite, enrolment.pin.fingerprint)
+        return outcome
 
     def cycle(self, suite: Suite | None) -> None:
         """Finishing a pending cycle counts, if it leads where the caller wants to go."""
@@ -80,7 +91,7 @@ class Session:
         encapsulation_key, secret = kem.generate(key.suite)
         request = Stamp.signed(preview, encapsulation_key, key)
         try:
-            outcome = self._remote.exchange(
+            outcome = self._exchange(
                 key.suite,
                 enrolment.pin,
                 lambda pinned: Machine(stamp_steps(request, secret, pinned)),
@@ -96,6 +107,50 @@ class Session:
         enrolment.protocol_time = min(time + 1, 2**64 - 1)
         enrolment.contacts.succeeded()
         return outcome
+
+    def _token(self, permissions: bytes) -> Outcome[Token]:
+        self.finish_enrolment()
+        cycles = 0
+        for _ in range(MAX_STAMPS):
+            try:
+                return self.stamp(permissions)
+            except Refused as refused:
+                if refused.reason is Reason.CYCLE_REQUIRED and cycles < MAX_CYCLES:
+                    cycles += 1
+                    own, wanted = self._enrolment.key.suite, refused.refusal.wanted_suite
+                    self._cycle_into(wanted if wanted and wanted.level >= own.level else own)
+                elif refused.reason is not Reason.WRONG_TIME:
+                    raise
+        raise Unavailable("the protocol time keeps moving: another machine may hold this key")
+
+    def _exchange(
+        self,
+        suite: Suite,
+        pin: Pin,
+        start: Callable[[PublicKey], Machine[bytes, T]],
+        resent: bool = False,
+    ) -> Outcome[T]:
+        """A server that does not know the key may have lost the cycles that led to it."""
+        try:
+            return self._remote.exchange(suite, pin, start)
+        except Unavailable as failure:
+            if failure.status not in _KEY_UNKNOWN:
+                raise
+            if resent or not self._resend_cycles():
+                # An old CYCLE's refusal could be a replay, so it is only a hint for people.
+                if reason := self._running.hindrance:
+                    hint = f"it seems to have lost a cycle, and to refuse it: {reason.name}"
+                    failure.args = (f"{failure}; {hint}",)
+                raise
+        return self._exchange(suite, pin, start, resent=True)
+
+    def _resend_cycles(self) -> bool:
+        cycles = self._enrolment.cycles
+        if not cycles or not self._running.take_resend(self._enrolment):
+            return False
+        refusals = [self._remote.resend(cycle) for cycle in cycles]
+        self._running.hindrance = next(filter(None, refusals), None)
+        return True
 
     def _take_payload(self) -> bytes:
         """Its mark lets the server tell clones apart even if they cannot keep a time."""
@@ -169,7 +224,7 @@ class Session:
         enrolment, suite = self._enrolment, pending.key.suite
         pin = pending.pin or enrolment.pin
         try:
-            self._remote.exchange(suite, pin, lambda key: change_machine(pending.request, key))
+            self._exchange(suite, pin, lambda key: change_machine(pending.request, key))
         except (Refused, Unavailable) as failure:
             self._failures[pending] = failure
             if isinstance(failure, Refused):
@@ -177,12 +232,23 @@ class Session:
             if isinstance(failure, Refused) and failure.reason in _FINAL_REFUSALS:
                 enrolment.pending.remove(pending)
             raise
+        confirmed = [one.request for one in _ancestry(pending, enrolment.pending)]
+        enrolment.cycles = [*enrolment.cycles, *confirmed][-REMEMBERED_CYCLES:]
         # The old key is retired, and with it every other CYCLE that it approved.
         enrolment.pending = _descendants(pending, enrolment.pending)
         enrolment.key, enrolment.pin, enrolment.protocol_time = pending.key, pin, 0
         # This may have been a repeat, which even a suspended device gets confirmed.
         if enrolment.contacts.bar in (None, Reason.CYCLE_REQUIRED):
             enrolment.contacts.succeeded()
+
+
+def _ancestry(last: PendingCycle, cycles: list[PendingCycle]) -> list[PendingCycle]:
+    """`last`, after the CYCLEs that the server must have taken before it."""
+    line = [last]
+    for cycle in reversed(cycles[: cycles.index(last)]):
+        if line[0].is_approved_by(cycle.key):
+            line.insert(0, cycle)
+    return line
 
 
 def _descendants(ancestor: PendingCycle, cycles: list[PendingCycle]) -> list[PendingCycle]:

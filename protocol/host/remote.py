@@ -1,6 +1,7 @@
 """The server, as a device or an administrator sees it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
@@ -12,8 +13,9 @@ from protocol.host.timing import Deadline
 from protocol.host.wire import Wire
 from protocol.keys import PublicKey
 from protocol.machine import Machine
-from protocol.messages import MAX_MESSAGE_SIZE
+from protocol.messages import MAX_MESSAGE_SIZE, Cycle
 from protocol.recovery import RecoveryPin, judge_recovery, parse_recovery
+from protocol.refusals import Reason, Refusal
 from protocol.suites import Suite
 
 T = TypeVar("T")
@@ -123,6 +125,13 @@ class Remote:
         except (Malformed, NotAuthentic, UnrelatedAnswer) as error:
             raise reply.failure(self.url, f"the answer is not the server's: {error}") from None
         return Outcome(result, reply.seconds("Quath-Expires-In"))
+
+    def resend(self, request: Cycle) -> Reason | None:
+        """Send a CYCLE whose answer decides nothing. Returns the refusal that it seemed to get."""
+        with suppress(Unavailable, Malformed):
+            reply = self._request(f"messages/{request.suite.name}", bytes(request))
+            return Refusal.parse(request.suite, reply.body[: -request.suite.signature_size]).reason
+        return None
 
     def _move(self, pin: Pin, suite: Suite) -> PublicKey:
         pin.key = self.current_key(suite, pin.fingerprint)
