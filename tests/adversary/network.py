@@ -9,6 +9,7 @@ import httpx
 from protocol.chains import chain_document
 from protocol.errors import Malformed, NotAuthentic
 from protocol.keys import PrivateKey
+from protocol.recovery import recovery_document
 from protocol.server.store import Commit
 from protocol.suites import SUITES
 from tests.rules.server import LEVEL_5
@@ -46,7 +47,7 @@ class Fault(NamedTuple):
 
 
 class Packet(NamedTuple):
-    """A request. One for the server's keys has a pin and no body."""
+    """A request. One for the server's keys has only a pin, and one for the anchor not even that."""
 
     suite: object
     body: bytes
@@ -145,6 +146,8 @@ class Network(httpx.BaseTransport):
         try:
             if packet.pin:
                 answer = self.serve_keys(packet.suite, packet.pin)
+            elif not packet.body:
+                answer = self._serve_anchor(packet.suite)
             else:
                 answer = self._serve_message(packet, fate)
         except ServerCrash:
@@ -155,6 +158,10 @@ class Network(httpx.BaseTransport):
     def serve_keys(self, suite, pin):
         chain = self.server.chain(suite, pin) if suite in self.server.enabled else None
         return (200, json.dumps(chain_document(chain)).encode()) if chain else (404, b"")
+
+    def _serve_anchor(self, suite):
+        recovery = self.server.recovery(suite)
+        return (200, json.dumps(recovery_document(recovery)).encode()) if recovery else (404, b"")
 
     def _serve_message(self, packet, fate):
         def do(work, store):

@@ -1,4 +1,4 @@
-"""Spin checks every state of exchanges.pml, and finds each rule that is broken in it."""
+"""Spin checks every state of two models, and finds each rule that is broken in them."""
 
 import re
 import shutil
@@ -10,7 +10,9 @@ import pytest
 from tests.adversary.effort import LONG
 
 MODEL = Path(__file__).with_name("exchanges.pml").read_text()
+DISASTERS = Path(__file__).with_name("disasters.pml").read_text()
 BOUNDS = ["-DCYCLES=5", "-DMAX_TIME=3"] if LONG else []
+DISASTER_BOUNDS = ["-DCYCLES=4", "-DMEMORY=3", "-DTHEFTS=2"] if LONG else []
 
 pytestmark = [
     pytest.mark.once,
@@ -32,8 +34,13 @@ def search(model, folder, bounds=(), optimise="-O0"):
     return done.stdout
 
 
-def test_every_state_of_the_model_keeps_the_properties(tmp_path):
-    report = search(MODEL, tmp_path, BOUNDS, optimise="-O1")
+@pytest.mark.parametrize(
+    ("model", "bounds"),
+    [(MODEL, BOUNDS), (DISASTERS, DISASTER_BOUNDS)],
+    ids=["exchanges", "disasters"],
+)
+def test_every_state_of_the_model_keeps_the_properties(tmp_path, model, bounds):
+    report = search(model, tmp_path, bounds, optimise="-O1")
 
     print(report)
     assert "errors: 0" in report, report
@@ -83,3 +90,52 @@ def test_spin_finds_a_broken_rule(tmp_path, rule, broken, violated):
     report = search(MODEL.replace(rule, broken), tmp_path)
 
     assert f"assertion violated ({violated}&&" in report, report
+
+
+@pytest.mark.parametrize(
+    ("rule", "broken", "violated"),
+    [
+        pytest.param(
+            "key > MEMORY -> key - MEMORY + 1 : 1",
+            "key",
+            "gets_a_token_unaided",
+            id="only the last CYCLE is remembered",
+        ),
+        pytest.param(
+            "next = ASK_FOR_ANCHOR; /* whatever the answer */",
+            "next = (leads(pin, x) -> ASK_FOR_ANCHOR : REQUEST);",
+            "gets_a_token_unaided",
+            id="the anchor is asked for only after a good chain",
+        ),
+        pytest.param(
+            "pin = last; /* in one write */",
+            "if :: pin = last :: !healed fi;",
+            "gets_a_token_unaided|never_believes_the_thief_again",
+            id="the epoch is stored before the pin",
+        ),
+        pytest.param(
+            "rotate(); /* so that no stolen key is anchored */",
+            "",
+            "never_believes_the_thief_again",
+            id="a stolen key is anchored",
+        ),
+        pytest.param(
+            "= anchors_made; /* the signer's clock */",
+            "= epoch_of[anchor] + 1;",
+            "gets_a_token_unaided",
+            id="a restored server repeats an epoch",
+        ),
+        pytest.param(
+            "epoch_of[shown] > epoch && ",
+            "",
+            "never_believes_the_thief_again",
+            id="an old anchor is taken again",
+        ),
+    ],
+)
+def test_spin_finds_a_broken_rule_of_recovery(tmp_path, rule, broken, violated):
+    assert DISASTERS.count(rule) == 1
+
+    report = search(DISASTERS.replace(rule, broken), tmp_path)
+
+    assert re.search(rf"assertion violated \(({violated})&&", report), report

@@ -62,6 +62,9 @@ class MemoryServer(Server):
     def chain(self, suite, pin=None):
         return self.store.chain(suite, pin)
 
+    def recovery(self, suite):
+        return self.store.recovery(suite)
+
     def set_protocol_time(self, client_id, protocol_time):
         clients = self.store.clients
         clients[client_id] = clients[client_id]._replace(protocol_time=protocol_time)
