@@ -9,7 +9,7 @@ from django.db import connection, transaction
 
 from registry.database.lanes import finish
 from registry.errors import OperationError
-from registry.keys import server_keys
+from registry.keys import anchors, server_keys
 from registry.models import DEFAULT_GROUP, Administrator, Client, Group, Permission
 from registry.operations import administrators, devices, permissions, tokens
 from registry.operations.server_keys import rotate
@@ -96,6 +96,9 @@ class DatabaseServer(Server):
 
     def chain(self, suite, pin=None):
         return server_keys.chain(suite, pin)
+
+    def recovery(self, suite):
+        return anchors.offer(suite)
 
     def set_protocol_time(self, client_id, protocol_time):
         Client.objects.filter(id=client_id).update(protocol_time=protocol_time)

@@ -108,9 +108,9 @@ class Server(ABC):
     def chain(self, suite, pin=None):
         """The links from the pin to the current key, or None."""
 
+    @abstractmethod
     def recovery(self, suite):
         """What the route for anchors says, or None while there is none."""
-        return None
 
     # What only a test does.
 
