@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from protocol.device import Device
 from tests.support.anchors import anchor, quath_admin
 from tests.support.environment import ROOT, program, wait_for
 from tests.support.server import installation
@@ -80,6 +81,10 @@ def upgraded(release, tmp_path_factory):
         device = json.loads(old("quath-admin", "register", *signer))
         old("quath-device", "enroll", device["credential"])
         token = old("quath-device", "token", "--permission", "telemetry")
+        # Today's client, against a server that has no route for anchors.
+        early = Device(folder / "early", attempts=1)
+        early.enroll(json.loads(old("quath-admin", "register"))["credential"])
+        early.token()
         old("quath", "audit_export", folder / "export")
         server.stop()
         yield SimpleNamespace(
@@ -87,6 +92,7 @@ def upgraded(release, tmp_path_factory):
             old=old,
             device_id=device["id"],
             token=token,
+            early=early,
             service=(service["client_id"], service["client_secret"]),
         )
 
@@ -110,6 +116,13 @@ def test_the_old_client_enrols_cycles_and_follows_a_new_server_key(upgraded, rel
     server.quath("rotate_server_key")
     old("quath-device", "cycle", "--suite", "ml-dsa-87")
     assert json.loads(old("quath-device", "status"))["suite"] == "ml-dsa-87"
+    assert server.introspect(old("quath-device", "token"))["sub"] == device["id"]
+
+    # Today's client learns the recovery key with either key file, and the old one can come back.
+    for today in (Device(tmp_path / "DEVICE"), upgraded.early):
+        assert today.status()["recovery_epoch"] is None
+        assert server.introspect(today.token("telemetry"))["active"]
+        assert today.status()["recovery_epoch"] > 0
     assert server.introspect(old("quath-device", "token"))["sub"] == device["id"]
 
 
