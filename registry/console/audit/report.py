@@ -18,7 +18,8 @@ from registry.console.access import actor_of, console_view, page
 from registry.console.audit.forms import PeriodForm, SignOffForm
 from registry.console.audit.rows import rows_of
 from registry.console.charts import Share, shares
-from registry.errors import NotAllowed, OperationError
+from registry.console.forms import show_error
+from registry.errors import OperationError
 from registry.events.actions import Action
 from registry.events.sentences import outcome_in_words
 from registry.events.writing import FAILURE, SUCCESS
@@ -48,10 +49,8 @@ def report(request: HttpRequest) -> HttpResponse:
         if sign_off.is_valid():
             try:
                 reviews.sign_off(actor, period, sign_off.cleaned_data["finding"])
-            except NotAllowed:
-                raise
             except OperationError as error:
-                sign_off.add_error(error.field if error.field == "finding" else None, str(error))
+                show_error(sign_off, error)
             else:
                 messages.success(request, "Your sign-off is in the audit trail.")
                 return redirect(address)

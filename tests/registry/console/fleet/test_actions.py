@@ -259,3 +259,16 @@ def test_wrong_addresses(registrar, online):
         assert registrar.get(url).status_code == status
     huge = address_of("console:revoke_token", args=[device.id, 10**30])
     assert "nothing live" in Page(submit(registrar, huge, reason="Why")).text
+
+
+def test_the_list_s_own_form_goes_in_steps_too(registrar, register, monkeypatch):
+    monkeypatch.setattr(actions, "STEP_SECONDS", 0)
+    for name in ("Pump 1", "Pump 2", "Monitor"):
+        register(name)
+    url = f"{LIST}?q=pump"
+    first = Page(choose(registrar, url, "suspend", reason="Recall"))
+    assert "1 of 2 are done" in first.text
+    assert registrar.post(url, first.hidden | {"action": "deregister"}).status_code == 400
+    assert registrar.post(LIST, first.hidden).status_code == 400
+    assert "2 devices: suspended" in registrar.post(url, first.hidden, follow=True).text
+    assert names_of(state="suspended") == ["Pump 1", "Pump 2"]
