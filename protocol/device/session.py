@@ -71,7 +71,7 @@ class Session:
             self._cycle_into(suite or own)
         except Unavailable as failure:
             # The server may have installed a pending key, and then had its suite switched off.
-            stuck = self._key_behind_404(suite or own) if failure.status == 401 else None
+            stuck = self._key_behind_404(suite or own) if failure.status in _KEY_UNKNOWN else None
             if stuck is None:
                 raise
             self._cycle_into(suite or own, stuck)

@@ -13,7 +13,16 @@ from protocol.chains import chain_document, parse_chain, verify_chain
 from protocol.credentials import Credential
 from protocol.encoding import from_base64url, to_base64url
 from protocol.errors import Malformed, NotAuthentic
+from protocol.keys import PrivateKey
 from protocol.messages import parse_request
+from protocol.recovery import (
+    RECOVERY_SUITE,
+    Anchor,
+    RecoveryPin,
+    judge_recovery,
+    parse_recovery,
+    recovery_document,
+)
 from protocol.refusals import Reason, Refusal
 from protocol.suites import SUITES
 from protocol.tokens import Token
@@ -115,6 +124,25 @@ def test_key_chains(samples, data):
     key = parsed(follow, document, errors=(Malformed, NotAuthentic))
 
     assert key in (None, samples.server.chain(LEVEL_3)[0].key)
+
+
+@pytest.fixture(scope="module")
+def recovery():
+    store = MemoryServer().store
+    key = store.server_keys[LEVEL_1].public_key
+    store.install_anchors([Anchor.signed(PrivateKey.generate(RECOVERY_SUITE), 2, key)])
+    return store.recovery(LEVEL_3)
+
+
+@fuzz
+@given(st.data())
+def test_anchors(recovery, data):
+    known = RecoveryPin(recovery.anchor.recovery_key.fingerprint, 1)
+    document = data.draw(damaged_json(json.dumps(recovery_document(recovery)).encode()))
+
+    if offered := parsed(parse_recovery, document, errors=Malformed):
+        taken = known._replace(epoch=2), recovery.chain[-1].key
+        assert judge_recovery(offered, LEVEL_3, None, known) in ((known, None), taken)
 
 
 @fuzz
