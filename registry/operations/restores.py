@@ -14,6 +14,7 @@ from django.db import transaction
 from django.db.models import F, Q, QuerySet
 from django.utils import timezone
 
+from protocol.client import REMEMBERED_CYCLES
 from protocol.server.records import DAY, Origin, State
 from registry.audit import recovery
 from registry.events.actions import Action
@@ -32,7 +33,6 @@ from registry.restoring.replaced import Later
 from registry.roles import Capability
 from registry.text import clean_reason
 
-REMEMBERED_CYCLES = 8
 _BATCH = 500
 _FAULTS_SHOWN = 20
 _LEAST_LEAP = 2**24

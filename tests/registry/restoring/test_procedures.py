@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+import zipfile
 from types import SimpleNamespace
 
 import httpx
@@ -12,8 +13,9 @@ import pytest
 from protocol.device import Device
 from protocol.refusals import Reason, Refused
 from tests.support.daemons import Postgres, postgres_program
+from tests.support.environment import ROOT
 from tests.support.processes import verified_events
-from tests.support.server import installation
+from tests.support.server import Server, installation
 
 pytestmark = pytest.mark.once
 
@@ -137,3 +139,11 @@ def test_a_linked_database_is_restored_where_it_lies(tmp_path):
         server.quath("backup", backup)
         assert server.quath("restore", backup, "--replace")["replaced_database"] == "Read."
     assert link.is_symlink() and elsewhere.is_file()
+
+
+def test_the_replaced_database_may_be_of_the_first_release(tmp_path):
+    with zipfile.ZipFile(ROOT / "tests" / "released" / "1.0.0.zip") as archive:
+        archive.extractall(tmp_path)
+    result = Server(tmp_path).quath("restore", tmp_path / "backup.zip", "--replace")
+    assert (result["replaced_database"], result["shut_outs_known"]) == ("Read.", True)
+    assert (result["held"], result["doubtful"]) == (2, {})

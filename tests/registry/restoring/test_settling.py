@@ -20,11 +20,6 @@ from registry.restoring import holds
 from tests.support.messages import RawDevice
 
 
-@pytest.fixture(autouse=True)
-def own_checkpoint_file(settings, tmp_path):
-    settings.QUATH_HOME = tmp_path
-
-
 @pytest.fixture
 def settle(operator):
     return lambda: restores.settle(operator, timezone.now(), None)
