@@ -5,7 +5,7 @@ import sys
 import time
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from getpass import getpass
 from pathlib import Path
 from typing import Any
@@ -24,8 +24,8 @@ from protocol.administrator.holder import (
 from protocol.credentials import Credential, check_server_url
 from protocol.host.commands import Parser, read_text, run, timeout_from
 from protocol.host.errors import DeviceError, StorageError
+from protocol.host.outputs import new_output, removed_on_failure
 from protocol.host.remote import Remote
-from protocol.host.storage import open_private, sync_directory
 from protocol.host.timing import Patience
 from protocol.host.wire import Wire
 from protocol.keys import FINGERPRINT_SIZE
@@ -105,23 +105,19 @@ def _issue(arguments: Namespace, make: Callable[[Administrator], Credential]) ->
         with _administrator(arguments) as administrator:
             credential = make(administrator)
         return describe(credential) | {"credential": credential.to_text()}
-    # Made first, so that a path that will not do is found before the server has changed anything.
-    try:
-        file = open(out, "x", encoding="ascii", opener=open_private)  # noqa: SIM115
-    except OSError as error:
-        raise StorageError(f"cannot create {out}: {error.strerror}") from error
     credential = None
     try:
-        with file, _administrator(arguments) as administrator:
-            # A folder that takes files but cannot be listed cannot be synced either.
-            with suppress(StorageError):
-                sync_directory(out.absolute().parent)
+        with (
+            new_output(out) as file,
+            removed_on_failure(out, file),
+            _administrator(arguments) as administrator,
+        ):
             credential = make(administrator)
-            print(credential.to_text(), file=file, flush=True)
+            file.write(f"{credential.to_text()}\n".encode())
+            file.flush()
             os.fsync(file.fileno())
-    except BaseException as error:
-        out.unlink()
-        if credential and isinstance(error, OSError):
+    except OSError as error:
+        if credential:
             raise StorageError(
                 f"cannot write {out}: {error.strerror}. The server has the new key, so the device "
                 f"is offline until you run quath-admin reenroll {credential.client_id}"

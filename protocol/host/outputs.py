@@ -36,6 +36,19 @@ def new_output(
         yield file
 
 
+@contextmanager
+def removed_on_failure(path: Path, file: BinaryIO) -> Iterator[None]:
+    """While it is still held, or the name might by then be another command's."""
+    try:
+        yield
+    except BaseException:
+        if sys.platform == "win32":
+            with suppress(OSError):
+                file.close()
+        path.unlink(missing_ok=True)
+        raise
+
+
 def _clear(path: Path, make_way: Callable[[BinaryIO], object]) -> None:
     if not (os.path.lexists(path) and stat.S_ISREG(path.lstat().st_mode)):
         return

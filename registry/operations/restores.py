@@ -15,7 +15,7 @@ from django.db.models import F, Q, QuerySet
 from django.utils import timezone
 
 from protocol.client import REMEMBERED_CYCLES
-from protocol.server.records import DAY, Origin, State
+from protocol.server.records import Origin, State
 from registry.audit import recovery
 from registry.events.actions import Action
 from registry.events.actors import Actor, Kind
@@ -119,7 +119,7 @@ def _knows_shut_outs(later: Later) -> bool:
 def _let_devices_catch_up(actor: Actor, backup_time: datetime, now: datetime) -> None:
     """The CYCLEs that a device sends again were in time once, and spread over days."""
     held, until = holds.awaiting_release(), now + REPRIEVE
-    held.update(cycle_day=now.timestamp() // DAY, cycles_in_day=-REMEMBERED_CYCLES)
+    held.update(cycles_in_day=-REMEMBERED_CYCLES)
     lapsing = held.filter(phases.lapsed(until.timestamp()), ~phases.lapsed(backup_time.timestamp()))
     reason = "Its key may have been replaced after the backup."
     _set(actor, lapsing, Action.CLIENT_REPRIEVE, reason, "reprieved_until", until)

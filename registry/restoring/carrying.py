@@ -1,24 +1,19 @@
 """Bringing keys forward from the replaced database, so that no device is stranded by a restore."""
 
-import re
 from collections.abc import Collection
 from contextlib import suppress
 from datetime import datetime
+from typing import Any
 
 from django.db.models import ProtectedError
 
-from protocol.keys import PublicKey
 from protocol.server.records import Origin
-from protocol.suites import SUITES
-from registry.audit.tree import as_bytes
 from registry.events.actions import Action
 from registry.events.sentences import details_of
 from registry.keys import server_keys, vault
 from registry.models import Identity, Key, ServerKey
 from registry.models.keys import Anchor
 from registry.restoring.replaced import Later
-
-_RECOVERY_SUITE = SUITES["ml-dsa-87"]
 
 
 def reserve_keys(later: Later) -> None:
@@ -40,24 +35,18 @@ def free_unused_keys(later: Later, installed: Collection[str]) -> None:
 
 def carry_server_keys(later: Later, now: datetime) -> int:
     """Each as its rotation did, so that the chains come out the same. Returns how many."""
-    made = {
-        str(fingerprint): event.action
-        for event in later.events
-        if event.action.startswith("server.") and event.action != Action.SERVER_INSTALL_ANCHOR
-        for fingerprint in (details_of(event).get("after") or {}).values()
-    }
-    named = " ".join(event.details for event in later.events if event.action.startswith("server."))
+    made = _keys_made(later, Action.SERVER_CREATE_KEY, Action.SERVER_ROTATE_KEY)
+    requested = _keys_made(later, Action.SERVER_REQUEST_ANCHOR)
     # A private half that is sealed under the master key vouches for itself.
-    believed = [one for one in later.server_keys if one.secret or one.fingerprint in named]
+    believed = [one for one in later.server_keys if one.secret or one.fingerprint in made]
     for fingerprint, endorsement, secret in believed:
         key = Key.objects.get(fingerprint=fingerprint)
         for old in ServerKey.objects.select_related("key").filter(suite=key.suite, current=True):
             ServerKey.objects.filter(id=old.id).update(current=False)
             Key.objects.filter(id=old.key_id, retired_at=None).update(retired_at=now)
             vault.discard(server_keys.secret_name(old.key.fingerprint))
-        for_anchor = made.get(fingerprint) == Action.SERVER_REQUEST_ANCHOR
         ServerKey.objects.create(
-            key=key, suite=key.suite, endorsement=endorsement, for_anchor=for_anchor
+            key=key, suite=key.suite, endorsement=endorsement, for_anchor=fingerprint in requested
         )
         if secret:
             vault.put(server_keys.secret_name(fingerprint), secret)
@@ -68,24 +57,29 @@ def carry_server_keys(later: Later, now: datetime) -> int:
 def _carry_anchors(later: Later) -> None:
     """The server would announce a planted recovery key to every device that knows none."""
     installed = [
-        set(re.findall(r"\w+", event.details))
-        for event in later.events
-        if event.action == Action.SERVER_INSTALL_ANCHOR
+        (fingerprint, details["after"]["recovery_key"], details["after"]["epoch"])
+        for details in _details_of(later, Action.SERVER_INSTALL_ANCHOR)
+        for fingerprint in details["keys"].values()
     ]
     for row in later.anchors:
-        key = ServerKey.objects.filter(key__fingerprint=row["key__key__fingerprint"]).first()
+        key = ServerKey.objects.filter(key__fingerprint=row.fingerprint).first()
         if key and Anchor.objects.filter(key=key).exists():
             continue
-        raw, named = as_bytes(row["recovery_key"]), None
-        if len(raw) == _RECOVERY_SUITE.public_key_size:
-            named = {PublicKey(_RECOVERY_SUITE, raw).fingerprint.hex(), str(row["epoch"])}
-        if key and named and any(named <= words for words in installed):
+        if key and (row.fingerprint, row.recovery_key.fingerprint.hex(), row.epoch) in installed:
             Anchor.objects.create(
                 key=key,
-                recovery_key=raw,
-                epoch=row["epoch"],
-                signature=as_bytes(row["signature"]),
-                installed_at=row["installed_at"],
+                recovery_key=row.recovery_key.raw,
+                epoch=row.epoch,
+                signature=row.signature,
+                installed_at=row.installed_at,
             )
         else:
             later.faults.append("One of its anchors is not in its audit trail, and was left.")
+
+
+def _keys_made(later: Later, *actions: Action) -> set[str]:
+    return {one for details in _details_of(later, *actions) for one in details["after"].values()}
+
+
+def _details_of(later: Later, *actions: Action) -> list[dict[str, Any]]:
+    return [details_of(event) for event in later.events if event.action in actions]

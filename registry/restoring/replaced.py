@@ -7,6 +7,7 @@ by itself. And its rows may have been altered, so they can shut a device out but
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -15,6 +16,7 @@ from django.db.models import Model, QuerySet
 
 from protocol.errors import QuathError
 from protocol.keys import PublicKey
+from protocol.recovery import RECOVERY_SUITE
 from protocol.server.records import Origin
 from protocol.suites import SUITES_BY_ID
 from registry.audit.tree import as_bytes
@@ -46,6 +48,15 @@ class LaterServerKey(NamedTuple):
     secret: bytes | None
 
 
+class LaterAnchor(NamedTuple):
+    #: Of the server key.
+    fingerprint: str
+    recovery_key: PublicKey
+    epoch: int
+    signature: bytes
+    installed_at: datetime
+
+
 class DeviceRow(NamedTuple):
     name: str
     serial: str
@@ -63,7 +74,7 @@ class Later:
     #: Those that the backup lacks, unsaved, by their true fingerprints.
     keys: dict[str, Key] = field(default_factory=dict)
     server_keys: list[LaterServerKey] = field(default_factory=list)
-    anchors: list[dict[str, Any]] = field(default_factory=list)
+    anchors: list[LaterAnchor] = field(default_factory=list)
     devices: dict[UUID, DeviceRow] = field(default_factory=dict)
     #: The doubts of devices that were suspended only by an earlier restore.
     held: dict[UUID, str] = field(default_factory=dict)
@@ -192,7 +203,11 @@ def _read_server_keys(later: Later, master_keys: list[bytes]) -> None:
 def _read_anchors(later: Later) -> None:
     if Anchor._meta.db_table in connections[_ALIAS].introspection.table_names():
         columns = ("key__key__fingerprint", "recovery_key", "epoch", "signature", "installed_at")
-        later.anchors = list(_rows(Anchor).order_by("id").values(*columns))
+        rows = _rows(Anchor).order_by("id").values_list(*columns)
+        later.anchors = [
+            LaterAnchor(key, PublicKey(RECOVERY_SUITE, as_bytes(raw)), epoch, as_bytes(signed), at)
+            for key, raw, epoch, signed, at in rows
+        ]
 
 
 _PARTS = {

@@ -84,6 +84,7 @@ def test_an_unanswered_register_is_sent_again_byte_for_byte(memory, run, server_
 
 def test_a_credential_file_is_new_and_private(memory, run, server_options, tmp_path):
     out = tmp_path / "pump.txt"
+    out.touch(0o644)  # As a killed run leaves it.
     made = run("register", *server_options, "--out", out)
     assert "credential" not in made
     assert str(Credential.from_text(out.read_text()).client_id) == made["id"]

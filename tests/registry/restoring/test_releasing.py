@@ -26,8 +26,8 @@ def at_terminal(monkeypatch):
         screen, line = os.openpty()
         with ExitStack() as stack:
             stack.callback(os.close, screen)
-            out = stack.enter_context(open(line, "w"))
-            monkeypatch.setattr("sys.stdin", stack.enter_context(open(line, closefd=False)))
+            out = stack.enter_context(os.fdopen(line, "w"))
+            monkeypatch.setattr("sys.stdin", stack.enter_context(os.fdopen(line, closefd=False)))
             os.write(screen, typed)
             call_command("release_devices", *arguments, stdout=stdout or out, stderr=out)
             print("end", file=out, flush=True)

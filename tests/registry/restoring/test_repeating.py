@@ -61,7 +61,7 @@ def test_devices_come_back_whole(backup, api, register, operator, person):
     policy.set_policy(operator, ward, {"require_signed": "yes", "cycles_per_day": "7"})
     key = new_key("ml-dsa-87")
     line = Signer(administrators.add_key_holder(operator, "line", key.public_key).id, key)
-    nurse = person("nurse", "registrar")
+    nurse = person("registrar", "nurse")
     outcome = batches.enrol(operator, nurse.signer, read_list("w.csv", LIST), lambda *_: None)
     batches.reissue(operator, line, outcome.batch, "", lambda *_: None)
     single = RawDevice(api, register("single")).cycle().cycle()
