@@ -1,11 +1,13 @@
 """What a restore believes of the database that it replaces."""
 
 import json
+import time
 from uuid import uuid4
 
 import pytest
 from django.db import connection
 
+from protocol.administrator.recovery_key import anchor
 from protocol.keys import PrivateKey
 from protocol.suites import SUITES
 from registry.audit import sealer, triggers
@@ -16,7 +18,15 @@ from registry.models import Administrator, Client, Event, Group, Identity, Key, 
 from registry.models.batches import Batch, BatchMember
 from registry.models.keys import Anchor
 from registry.models.seal import Leaf
-from registry.operations import administrators, batches, devices, permissions, policy, restores
+from registry.operations import (
+    administrators,
+    anchors,
+    batches,
+    devices,
+    permissions,
+    policy,
+    restores,
+)
 from registry.operations import server_keys as rotation
 from registry.restoring import holds
 from tests.support.messages import RawDevice
@@ -194,3 +204,31 @@ def test_planted_server_keys_and_anchors_are_left(backup, operator):
     assert "anchors" in backup.restore()["faults"][0]
     assert server_keys.current_key(suite) == public_key and not Anchor.objects.exists()
     assert ServerKey.objects.filter(suite=suite.id).count() == 2
+
+
+def test_anchors_and_requested_keys_are_carried(backup, operator):
+    def stored():
+        keys = ServerKey.objects.order_by("id")
+        return [
+            list(keys.values_list("key__fingerprint", "current", "endorsement", "for_anchor")),
+            list(
+                Anchor.objects.order_by("id").values("key__key__fingerprint", "epoch", "signature")
+            ),
+        ]
+
+    backup.make()
+    request = anchors.request(operator)
+    anchors.install(operator, anchor(new_key("ml-dsa-87"), request, int(time.time())))
+    anchors.request(operator)
+    before = stored()
+    assert backup.restore()["faults"] == [] and stored() == before and before[1]
+
+
+def test_only_a_token_shows_that_a_credential_was_claimed(backup, api, register, operator):
+    policy.set_policy(operator, Group.objects.get(), {"first_cycle": "no"})
+    used, _ = (RawDevice(api, register(name)) for name in ("used", "unused"))
+    backup.make()
+    used.token()
+    Client.objects.update(claimed=True)
+    backup.restore()
+    assert dict(Client.objects.values_list("name", "claimed")) == {"used": True, "unused": False}

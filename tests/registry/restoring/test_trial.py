@@ -15,7 +15,7 @@ from registry.restoring import holds
 
 IN_GOOD_STANDING = [
     "idle", "busy", "cycled", "cycled eight times", "moved up a suite", "ordered before",
-    "ordered after", "expired", "claimed late", "claimed without a cycle", "one cycle a day",
+    "ordered after", "expired", "claimed late", "no first cycle", "one cycle a day",
 ]  # fmt: skip
 SHUT_OUT = ["suspended", "deregistered"]
 #: Nothing in the backup leads to their keys, or says that they may come back.
@@ -47,7 +47,7 @@ def test_none_is_stranded(backup, register, transport, operator, signer, tmp_pat
         enrol("expired")
     with time_machine.travel(timezone.now() - timedelta(days=29)):
         late = register("claimed late")
-    lax = register("claimed without a cycle", group="lax")
+    lax = register("no first cycle", group="lax")
     enrol("one cycle a day", group="strict")
     for name in (*IN_GOOD_STANDING[:7], *SHUT_OUT, "re-enrolled", "resumed"):
         enrol(name)
@@ -56,7 +56,7 @@ def test_none_is_stranded(backup, register, transport, operator, signer, tmp_pat
     backup.make()
 
     enrol("claimed late", late)
-    enrol("claimed without a cycle", lax)
+    enrol("no first cycle", lax)
     enrol("registered")
     device("cycled").cycle()
     for _ in range(8):
