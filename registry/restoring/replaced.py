@@ -27,7 +27,7 @@ from registry.keys import server_keys, vault
 from registry.models import Administrator, Client, Event, Key, Secret, ServerKey
 from registry.models.batches import Batch, BatchMember
 from registry.models.keys import Anchor
-from registry.restoring import holds, trail
+from registry.restoring import holds, salvage, trail
 
 _ALIAS = "replaced"
 _ROUTINE = (
@@ -145,7 +145,7 @@ def _rows(model: type[Model]) -> QuerySet[Any]:
 def _read_keys(later: Later) -> None:
     known = {bytes(digest) for digest in Key.objects.values_list("digest", flat=True).iterator()}
     columns = ("suite", "raw", "owner_id", "origin", "installed_at", "retired_at")
-    for row in _rows(Key).values(*columns).iterator():
+    for row in salvage.rows_of(_rows(Key).values(*columns), 0, later.faults):
         with _part(later, "copy of a key"):
             key = Key.of(PublicKey(SUITES_BY_ID[row.pop("suite")], as_bytes(row.pop("raw"))), **row)
             if bytes(key.digest) not in known:

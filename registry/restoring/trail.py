@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from django.db.models import Max, Q
+from django.db.models import Max, Min
 
 from protocol.transparency.merkle import leaf_hash
 from registry.audit.head import remembered_note
@@ -19,6 +19,7 @@ from registry.events.writing import SUCCESS
 from registry.keys import log_keys
 from registry.models import Event
 from registry.models.seal import Leaf, Seal
+from registry.restoring import salvage
 
 # An ID is drawn before its commit, so a dump can lack events that are older than its last.
 _IN_FLIGHT = timedelta(minutes=10)
@@ -48,10 +49,11 @@ def later_events(
     alias: str, end: Ending, actions: Collection[str], faults: list[str]
 ) -> Iterator[Event]:
     """The successes among `actions`, in order. What is not genuine goes to `faults`."""
-    since = Q(id__gt=end.id) | Q(time__gte=end.time - _IN_FLIGHT)
-    events = Event.objects.using(alias).filter(since, action__in=actions, outcome=SUCCESS)
+    recent = Event.objects.filter(time__gte=end.time - _IN_FLIGHT).aggregate(first=Min("id"))
+    settled = Event.objects.filter(id__lt=recent["first"]).aggregate(last=Max("id", default=0))
+    events = Event.objects.using(alias).filter(action__in=actions, outcome=SUCCESS)
     seen: set[bytes] = set()
-    for event in events.order_by("id").iterator():
+    for event in salvage.rows_of(events, settled["last"], faults):
         if not is_genuine(event):
             faults.append(f"Event {event.id} was not written by Quath, or was edited.")
             continue

@@ -5,7 +5,7 @@ import time
 from uuid import uuid4
 
 import pytest
-from django.db import connection
+from django.db import DatabaseError, connection
 
 from protocol.administrator.recovery_key import anchor
 from protocol.keys import PrivateKey
@@ -177,6 +177,23 @@ def test_what_can_be_read_of_a_damaged_database_is_used(backup, api, register, o
     backup.use(backup.live)
     with connection.cursor() as cursor:
         cursor.execute("ALTER TABLE registry_client RENAME COLUMN lost TO serial")
+
+
+def test_one_unreadable_event_costs_no_other(backup, register, monkeypatch):
+    backup.make()
+    for name in ("first", "lost", "last"):
+        register(name)
+    read = Event.from_db
+
+    def from_damaged_page(alias, names, values):
+        if alias == "replaced" and "lost" in values:
+            raise DatabaseError("database disk image is malformed")
+        return read(alias, names, values)
+
+    monkeypatch.setattr(Event, "from_db", from_damaged_page)
+    result = backup.restore()
+    assert [one["name"] for one in result["devices_to_register_again"]] == ["lost"]
+    assert doubts() == {"first": "unverified", "last": "unverified"}
 
 
 def test_a_cycle_that_could_not_be_repeated_can_be_sent_again(backup, raw_device, operator):
