@@ -54,13 +54,14 @@ def later_events(
     events = Event.objects.using(alias).filter(action__in=actions, outcome=SUCCESS)
     seen: set[bytes] = set()
     for event in salvage.rows_of(events, settled["last"], faults):
-        if not is_genuine(event):
-            faults.append(f"Event {event.id} was not written by Quath, or was edited.")
+        tag = as_bytes(event.tag)
+        if tag in seen or Event.objects.filter(time=event.time, tag=tag).exists():
             continue
-        tag = bytes(event.tag)
-        if tag not in seen and not Event.objects.filter(time=event.time, tag=tag).exists():
+        if is_genuine(event):
             seen.add(tag)
             yield event
+        else:
+            faults.append(f"Event {event.id} was not written by Quath, or was edited.")
 
 
 def first_gap(alias: str) -> str | None:
