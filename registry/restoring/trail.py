@@ -55,13 +55,13 @@ def later_events(
     seen: set[bytes] = set()
     for event in salvage.rows_of(events, settled["last"], faults):
         tag = as_bytes(event.tag)
-        if tag in seen or Event.objects.filter(time=event.time, tag=tag).exists():
+        if Event.objects.filter(time=event.time, tag=tag).exists():
             continue
-        if is_genuine(event):
+        if not is_genuine(event):
+            faults.append(f"Event {event.id} was not written by Quath, or was edited.")
+        elif tag not in seen:
             seen.add(tag)
             yield event
-        else:
-            faults.append(f"Event {event.id} was not written by Quath, or was edited.")
 
 
 def first_gap(alias: str) -> str | None:
