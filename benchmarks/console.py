@@ -37,7 +37,8 @@ def _troubles(number: int) -> Row:
         4: {"key_installed_at": now - 100 * DAY, "last_contact_at": now - 20 * DAY},
         5: {"clone_suspected_at": now},
     }
-    return kinds.get(number % 60, {})
+    proof = "last_signed_at" if number % 2 else "last_bearer_at"
+    return kinds.get(number % 60, {}) | {proof: now}
 
 
 def _add_traffic() -> None:
@@ -59,6 +60,34 @@ def _add_traffic() -> None:
         for request in ("stamp", "cycle")
         for outcome in ("success", "cycle_required", "suspended", "key_lapsed")
     )
+
+
+def _add_checks(devices: int) -> None:
+    """A day of hourly counts, for every device."""
+    from django.utils import timezone
+
+    from registry.models import Tally
+
+    hour = timezone.now().replace(minute=0, second=0, microsecond=0)
+    Tally.objects.bulk_create(
+        Tally(
+            kind=Tally.Kind.CHECK,
+            start=hour,
+            subject=str(device_id(number)),
+            outcome="signed:active" if number % 2 else "active",
+            count=60,
+            recorded=60,
+        )
+        for number in range(devices)
+    )
+    copy = """INSERT INTO registry_tally (kind, start, subject, detail, outcome, count, recorded)
+        SELECT kind, %s, subject, detail, outcome, count, recorded FROM registry_tally
+        WHERE kind = 'check' AND start = %s ORDER BY subject"""
+    adapt = connection.ops.adapt_datetimefield_value
+    with connection.cursor() as cursor:
+        for back in range(1, 24):
+            cursor.execute(copy, [adapt(hour - timedelta(hours=back)), adapt(hour)])
+        cursor.execute("ANALYZE registry_tally")
 
 
 def _signed_in() -> Any:
@@ -94,6 +123,8 @@ def _pages(devices: int) -> dict[str, tuple[str, str]]:
         "search by fingerprint": (f"{LIST}?q={device.key.fingerprint}", found),
         "search that finds nothing": (f"{LIST}?q=defibrillator", "No device matches"),
         "groups": ("/admin/registry/group/", "Key lifetime"),
+        "group": (f"/admin/registry/group/{device.group_id}/", "of checks were signed"),
+        "list of those that send bearers": (f"{LIST}?bearers=yes", "devices match"),
         "keys": (KEYS, "Fingerprint"),
         "keys, last page": (f"{KEYS}?p={devices}", "The server"),
         "keys by device": (f"{KEYS}?q={device.serial}", found),
@@ -139,6 +170,7 @@ def main() -> None:
     with scratch_installation(options.database_url):
         seed(options.devices, tokens=options.devices, columns=_troubles)
         _add_traffic()
+        _add_checks(options.devices)
         client = _signed_in()
         pages = {
             name: _measure(client, url, words, options.runs)

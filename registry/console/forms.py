@@ -36,6 +36,13 @@ def checked(rule: Callable[..., T], *arguments: object) -> T:
         raise forms.ValidationError(str(error)) from None
 
 
+def ask_first(form: forms.BaseForm, warning: str) -> None:
+    """Refuse with the warning, until its reader has ticked a box."""
+    if not form.data.get("anyway"):
+        form.fields["anyway"] = forms.BooleanField(label="Go ahead anyway")
+        raise OperationError(warning)
+
+
 class ReasonField(forms.CharField):
     default_error_messages = {"required": "Give a reason."}
 
@@ -60,7 +67,7 @@ class EditForm(forms.ModelForm):
         super().__init__(*args, **kwargs)
         #: Validation writes to `instance`.
         self.original = copy.copy(self.instance)
-        self.fields["reason"] = self.fields.pop("reason")
+        self.order_fields([name for name in self.fields if name != "reason"])
         for name, field in self.fields.items():
             field.show_hidden_initial = name != "reason"
 

@@ -9,7 +9,10 @@ from functools import partial
 from django.db import connection
 
 from protocol.server.records import DAY
+from protocol.signatures.digests import content_digest
+from protocol.signatures.requests import SignedRequest, sign_request
 from protocol.suites import SUITES
+from protocol.tokens import Token
 from registry.audit import counts, sealer
 from registry.database.lanes import finish
 from registry.demo import hospital
@@ -72,11 +75,14 @@ class Diary:
     def __init__(self, password: str) -> None:
         self.entries: list[tuple[float, Callable[[], object]]] = []
         self._random = random.Random(1)  # noqa: S311
+        self._last_day = time.time() + DAYS * DAY
         self._appliances: dict[int, Appliance] = {}
         people = {role: _join(role, password) for role in Role}
         self._owner, _ = people[Role.OWNER]
         self._registrar, self._signer = people[Role.REGISTRAR]
-        self._services = [services.add(self._owner, name) for name in hospital.SERVICES]
+        self._services = [
+            services.add(self._owner, name, [host]) for name, host in hospital.SERVICES.items()
+        ]
         for department in hospital.DEPARTMENTS:
             group, _ = policy.ensure_group(self._owner, department.group)
             policy.set_policy(self._owner, group, department.policy, "Agreed with the department")
@@ -200,13 +206,26 @@ class Diary:
 
     def _call(self, number: int) -> None:
         token = self._appliances[number].token()
-        if token and self._random.random() < 0.1:
+        if token and (self._random.random() < 0.1 or time.time() > self._last_day):
             service, secret = self._random.choice(self._services)
-            finish(
-                tokens.introspect(
-                    token, tokens.Caller(str(service.id), secret, new_origin("10.10.0.8"))
-                )
-            )
+            caller = tokens.Caller(str(service.id), secret, new_origin("10.10.0.8"))
+            if Client.objects.get(id=self._appliances[number].id).model in hospital.SIGNING_MODELS:
+                finish(tokens.verify(_signed(token, service.hosts), caller))
+            else:
+                finish(tokens.introspect(token, caller))
+
+
+def _signed(token: str, host: str) -> SignedRequest:
+    digest = content_digest(b"")
+    headers = sign_request(Token.from_text(token), 0, "GET", f"https://{host}/", digest).headers
+    return SignedRequest.parse(
+        method="GET",
+        authority=host,
+        target="/",
+        signature_input=headers["Signature-Input"],
+        signature=headers["Signature"],
+        content_digest=digest,
+    )
 
 
 def _join(role: Role, password: str) -> tuple[Actor, Signer]:

@@ -36,7 +36,7 @@ MONITORING = Department(
 )
 THEATRES = Department(
     "Theatres",
-    {"token_lifetime": "4h", "key_lifetime": "120d"},
+    {"token_lifetime": "4h", "key_lifetime": "120d", "require_signed": "yes"},
     "or-telemetry",
     ("telemetry.write", "worklist.read"),
     "ml-dsa-87",
@@ -53,7 +53,9 @@ LOANS = Department(
     ("On loan", "Equipment library"),
 )
 DEPARTMENTS = (INFUSION, MONITORING, THEATRES, LOANS)
-SERVICES = ("Patient record gateway", "Drug library")
+SERVICES = {"Patient record gateway": "records.example.org", "Drug library": "drugs.example.org"}
+#: The models whose makers have taken up signed requests.
+SIGNING_MODELS = ("VP-400", "AW-9", "RV-60")
 
 
 def describe(department: Department, number: int) -> Description:

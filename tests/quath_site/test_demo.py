@@ -56,6 +56,9 @@ def test_the_demo_has_every_state_and_leaves_the_real_installation_alone(tmp_pat
                 assert (
                     "/admin/devices/" in client.get(f"/admin/registry/client/?show={key}").text
                 ), key
+            monitors, theatres = (client.get(f"/admin/groups/{id_}/").text for id_ in (3, 4))
+            assert "Still sends bearers" in monitors
+            assert "100% of checks were signed" in theatres
         finally:
             demo.terminate()
     assert demo.returncode == 0

@@ -53,6 +53,8 @@ class Action:
     at_once: int = 0
     #: Fields besides the key which must stay as they were when a selection was shown.
     watched: tuple[str, ...] = ()
+    #: Takes all the objects and the valid form, and may refuse before any is changed.
+    check: Callable[[QuerySet, Any], None] = lambda selected, form: None
 
     # What Django asks of an action.
     allowed_permissions = ("manage",)
@@ -65,7 +67,13 @@ class Action:
 
     def on_one(self, admin: Any, request: HttpRequest, obj: Any) -> Any:
         form = self.bind(request, submitted(request), admin.get_action_initial(request, obj))
-        result = attempt(form, lambda: self.run(request, obj, form) or False)
+        itself = admin.model.objects.filter(pk=obj.pk)
+
+        def act() -> Any:
+            self.check(itself, form)
+            return self.run(request, obj, form) or False
+
+        result = attempt(form, act)
         if result is None:
             title = f"{self.label}: {obj}"
             return admin.render(request, "change_form", title, obj, form=form, words=self)
@@ -73,7 +81,7 @@ class Action:
             return result
         say = messages.success if result else messages.info
         say(request, f"{obj}: {self.done if result else self.needless}.")
-        return redirect(admin.url(admin.model.objects.filter(pk=obj.pk).first()))
+        return redirect(admin.url(itself.first()))
 
     def bind(self, request: HttpRequest, data: Any, initial: Any = None) -> Any:
         signs = issubclass(self.form, SigningForm)
@@ -137,6 +145,7 @@ class _Selection:
         def begin() -> Any:
             if data.get("members") != digest:
                 raise OperationError(_CHANGED)
+            action.check(self.selected, form)
             if action.at_once:
                 return action.run(self.request, whole, form)
             return self.step(form, Progress(count, time.time()))

@@ -23,6 +23,7 @@ _MAX_WORDS, _MAX_CANDIDATES = 6, 10
 _TOPICS = {"client": "Device", "channel": "Notice channel", "audit": "Audit trail"}
 _OUTCOMES = (
     SUCCESS, FAILURE, *(reason.name.lower() for reason in Reason), "active", "insufficient_scope",
+    "unsigned", "bad_signature", "stale", "replayed",
 )  # fmt: skip
 
 

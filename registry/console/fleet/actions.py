@@ -7,6 +7,7 @@ from typing import Any
 from uuid import UUID
 
 from django.contrib import admin
+from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.shortcuts import get_object_or_404
 
@@ -14,6 +15,8 @@ from registry.console.access import actor_of, console_view
 from registry.console.admins.actions import Action
 from registry.console.fleet import credentials, handover
 from registry.console.fleet.forms import CycleForm, GrantForm, MoveForm, OneReenrolForm, ReenrolForm
+from registry.console.forms import ask_first
+from registry.inventory import bearers
 from registry.models import Client
 from registry.operations import devices, permissions
 from registry.roles import Capability
@@ -27,6 +30,20 @@ def _calling(operation: Callable[..., bool], **more: object) -> Callable[..., bo
         return operation(actor_of(request), device.id, **values, **more)
 
     return run
+
+
+def warn_of_cutting_off(moved: QuerySet[Client], form: Any) -> None:
+    group = form.cleaned_data["group"]
+    if (
+        group.require_signed
+        and (cut := bearers.senders(moved.filter(group__require_signed=False))).total
+    ):
+        more = f" and {cut.total - len(cut.named):,} more" if cut.total > len(cut.named) else ""
+        ask_first(
+            form,
+            f"{group} requires signed requests, so this would cut off what still sends bearers: "
+            f"{', '.join(map(str, cut.named))}{more}.",
+        )
 
 
 def _set_grant(granted: bool, request: HttpRequest, device: Client, form: GrantForm) -> bool:
@@ -98,6 +115,7 @@ _ALL = (
         "moved",
         "already in that group",
         MoveForm,
+        check=warn_of_cutting_off,
     ),
     Action(
         "reenrol",

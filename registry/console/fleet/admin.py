@@ -15,7 +15,7 @@ from registry.console.access import actor_of
 from registry.console.admins.base import ConsoleAdmin
 from registry.console.admins.lists import column, two_lines
 from registry.console.fleet import device, filters
-from registry.console.fleet.actions import ACTIONS, FOR_ONE
+from registry.console.fleet.actions import ACTIONS, FOR_ONE, warn_of_cutting_off
 from registry.console.fleet.credentials import credential_page
 from registry.console.fleet.forms import DeviceEditForm, RegisterForm, ticketed
 from registry.formats.ids import read_id
@@ -124,5 +124,7 @@ class DeviceAdmin(ConsoleAdmin):
 
     def save_change(self, request: HttpRequest, form: DeviceEditForm) -> HttpResponseBase:
         obj, reason = form.instance, form.cleaned_data["reason"]
+        if "group" in form.seen:
+            warn_of_cutting_off(Client.objects.filter(id=obj.id), form)
         changed = devices.edit(actor_of(request), obj.id, form.description, reason, form.seen)
         return self.done(request, f"{obj}: {'saved' if changed else 'nothing changed'}.", obj)

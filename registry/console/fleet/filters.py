@@ -7,7 +7,7 @@ from django.db.models import Count, Window
 from django.utils import timezone
 
 from registry.console.admins.lists import Select
-from registry.inventory import conditions
+from registry.inventory import bearers, conditions
 from registry.models import Administrator, Group
 from registry.models.fields import SUITE_CHOICES
 
@@ -21,6 +21,17 @@ class RegisteredBy(Select):
         return [(str(one.id), one) for one in people if str(one.id) == self.value()]
 
 
+class SendsBearers(Select):
+    title, parameter_name = "Sends bearers", "bearers"
+
+    def lookups(self, request: Any, model_admin: Any) -> list[tuple[str, Any]]:
+        """Only for a link from a group's page."""
+        return [("yes", "Yes")] if self.value() else []
+
+    def narrow(self, devices: Any, value: str) -> Any:
+        return devices.filter(bearers.sending())
+
+
 FILTERS = (
     Select.of(
         "show",
@@ -31,6 +42,7 @@ FILTERS = (
     Select.of("group", "Group", Group.objects.order_by("name")),
     Select.of("suite", "Suite", SUITE_CHOICES),
     RegisteredBy,
+    SendsBearers,
 )
 
 

@@ -18,6 +18,7 @@ from registry.console.forms import EditForm
 from registry.console.navigation import list_url
 from registry.errors import OperationError
 from registry.formats import durations
+from registry.inventory import bearers
 from registry.models import DEFAULT_GROUP, Client, Group, Permission, phases
 from registry.operations import policy
 
@@ -49,6 +50,10 @@ _FIELDS = {
     "audit_every_use": (
         "Record every use of a token",
         "One audit event for each check, where there would be hourly counts. Checks are slower.",
+    ),
+    "require_signed": (
+        "Require signed requests",
+        "A token shown as a bearer is refused, and revoked.",
     ),
 }
 
@@ -143,6 +148,8 @@ class GroupAdmin(ConsoleAdmin):
     def details(self, request: HttpRequest, obj: Group) -> dict[str, Any]:
         return {
             "settings": [(*words, _in_words(obj, name)) for name, words in _FIELDS.items()],
+            "share": bearers.share(obj.clients.all()),
+            "senders": bearers.senders(obj.clients.all()),
             "removable": obj.name != DEFAULT_GROUP and not obj.clients.exists(),
         }
 
@@ -164,9 +171,11 @@ class GroupAdmin(ConsoleAdmin):
             return self.done(request, "Nothing was changed.", group)
         # The effect depends on the whole policy, so any change to it calls for a new review.
         if request.POST.get("reviewed") != (reviewed := json.dumps([values, present])):
+            starts_signing = values.get("require_signed") and not group.require_signed
             form.review = {
                 "changes": changes,
                 "impact": policy.impact(group, values),
+                "senders": starts_signing and bearers.senders(group.clients.all()),
                 "of": reviewed,
             }
             return None

@@ -15,8 +15,8 @@ from protocol.server.records import DAY
 from registry.console.access import actor_of, page
 from registry.console.admins.actions import Action
 from registry.console.admins.base import ConsoleAdmin
-from registry.console.admins.lists import Select, badge, column, mono
-from registry.console.forms import ReasonForm
+from registry.console.admins.lists import Select, badge, column, mono, two_lines
+from registry.console.forms import EditForm, ReasonForm
 from registry.formats.times import when
 from registry.models import Service
 from registry.operations import services
@@ -25,13 +25,31 @@ _OVERLAPS = {3600: "1 hour", DAY: "1 day", 7 * DAY: "7 days", 30 * DAY: "30 days
 _OVERLAPS[0] = "No time: it has leaked"
 
 
-class NewServiceForm(forms.ModelForm):
-    title, submit = "Add a service", "Add service"
-    explanation = "It gets an ID and a secret, with which it asks whether a token is good."
+class HostsForm(EditForm):
+    title = "Change the hosts of {}"
+    hosts = forms.CharField(
+        required=False,
+        max_length=20_000,
+        help_text="Where devices reach it, such as readings.example.org:8443, with spaces between. "
+        "It can verify signed requests to these alone.",
+    )
 
     class Meta:
         model = Service
-        fields = ("name",)
+        fields: tuple[str, ...] = ("hosts",)
+
+    @property
+    def listed(self) -> list[str]:
+        return str(self.cleaned_data["hosts"]).replace(",", " ").split()
+
+
+class NewServiceForm(HostsForm):
+    title, submit = "Add a service", "Add service"
+    explanation = "It gets an ID and a secret, with which it asks whether a token is good."
+    reason: Any = None
+
+    class Meta(HostsForm.Meta):
+        fields = ("name", "hosts")
 
 
 class RotationForm(ReasonForm):
@@ -69,15 +87,15 @@ class ServiceAdmin(ConsoleAdmin):
         "One that sits behind a proxy which uses Quath's gate needs none."
     )
     list_display = (
-        column("Service", str, "name"),
+        column("Service", lambda one: two_lines(one, ", ".join(one.hosts.split())), "name"),
         column("State", lambda s: badge("Enabled", "good") if s.is_active else badge("Disabled")),
         column("Added", lambda service: when(service.created_at), "created_at"),
         column("Client ID", lambda service: mono(service.id)),
     )
     list_filter = (Select.yes_or_no("enabled", "Enabled", lambda: Q(is_active=True)),)
-    search_fields = ("name", "id")
+    search_fields = ("name", "id", "hosts")
     ordering = ("-is_active", "name")
-    add_form = NewServiceForm
+    add_form, form = NewServiceForm, HostsForm
     actions = (
         Action(
             "enable", "Enable", "Its secret works again.", partial(_set_active, True), "enabled"
@@ -108,4 +126,13 @@ class ServiceAdmin(ConsoleAdmin):
         }
 
     def save_new(self, request: HttpRequest, form: NewServiceForm) -> HttpResponseBase:
-        return _secret_page(request, *services.add(actor_of(request), form.cleaned_data["name"]))
+        added = services.add(actor_of(request), form.cleaned_data["name"], form.listed)
+        return _secret_page(request, *added)
+
+    def save_change(self, request: HttpRequest, form: HostsForm) -> HttpResponseBase:
+        service = form.original
+        if "hosts" not in form.seen:
+            return self.done(request, "Nothing was changed.", service)
+        service.hosts = form.seen["hosts"]
+        services.set_hosts(actor_of(request), service, form.listed, form.cleaned_data["reason"])
+        return self.done(request, f"Saved {service}.", service)

@@ -6,9 +6,10 @@ from django.db import transaction
 
 from registry.errors import OperationError
 from registry.events.actors import Actor
+from registry.inventory import bearers
 from registry.management.base import QuathCommand
 from registry.management.devices import add_reason
-from registry.models import DEFAULT_GROUP, Group
+from registry.models import DEFAULT_GROUP, Client, Group
 from registry.operations import policy
 
 
@@ -26,6 +27,8 @@ class Command(QuathCommand):
         values = policy.parse(texts)
         group = Group.objects.filter(name=name).first() or Group(name=name)
         created = group.id is None
+        starts_signing = values.get("require_signed") and not group.require_signed
+        warning = _cut_off(group) if starts_signing else {}
         if options["dry_run"]:
             effect, group = policy.impact(group, values), policy.proposed(group, values)
         else:
@@ -40,7 +43,19 @@ class Command(QuathCommand):
             "devices": effect.devices,
             "expired_at_once": effect.expire,
             "lapsed_at_once": effect.lapse,
+            **warning,
         }
+
+
+def _cut_off(group: Group) -> dict[str, object]:
+    senders = bearers.senders(Client.objects.filter(group_id=group.id or 0))
+    return {
+        "cut_off_at_once": senders.total,
+        "some_cut_off": [{"id": str(one.id), "name": one.name} for one in senders.named],
+        "never_checked": senders.unknown,
+        "note": "A token that has been shown as a bearer can still sign until it expires. "
+        "If one may have been stolen, revoke the group's tokens.",
+    }
 
 
 def _texts(pairs: list[str]) -> dict[str, str]:

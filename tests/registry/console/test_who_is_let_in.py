@@ -67,7 +67,7 @@ ROUTES = {
     **model_admin("client", "device", EVERY_ROLE, DEVICE_STAFF, DEVICE_ACTIONS),
     **model_admin("group", "group", EVERY_ROLE, OWNERS, ("remove",)),
     **model_admin("permission", "code", EVERY_ROLE, OWNERS, ()),
-    **model_admin("service", "service", EVERY_ROLE, OWNERS, ("secret", "enable", "disable"), False),
+    **model_admin("service", "service", EVERY_ROLE, OWNERS, ("secret", "enable", "disable")),
     **model_admin("channel", "channel", EVERY_ROLE, OWNERS, ("test", "remove"), False),
     **model_admin("administrator", "person", OVERSEERS, OWNERS, ("disable", "enable", "reset")),
     "admin:registry_channel_add_webhook": Route(OWNERS),
