@@ -14,6 +14,7 @@ from typing import Any
 from django.db import Error, connection, transaction
 
 from registry.database.statements import Statement
+from registry.events.proofs import Proofs
 from registry.models import Tally
 
 FLUSH_SECONDS = 5
@@ -46,6 +47,7 @@ class Tallies:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._counts: Counter[tuple[str, int, str, str, str]] = Counter()
+        self._proofs = Proofs()
         self._minute = 0
         self._sources: Counter[str] = Counter()
 
@@ -73,6 +75,7 @@ class Tallies:
         """Counts that cannot be written are kept for the next try."""
         with self._lock:
             counts, self._counts = self._counts, Counter()
+        self._proofs.note(counts)
         if not counts:
             return
         # One order of rows in every process, so that two flushes cannot deadlock.
