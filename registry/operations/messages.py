@@ -28,7 +28,7 @@ def answer(
     try:
         result = answer_message(store, suite, data, now, settings.QUATH_SUITES)
     except SignedByPreviousKey as failure:
-        note_previous_key(failure.client, now)
+        note_previous_key(failure.client, now, failure.rival)
         raise
     if store.recorded:
         outcome = result.refusal.name.lower() if result.refusal else SUCCESS
