@@ -13,6 +13,7 @@ from registry.console import background, charts
 from registry.console.access import administrator_of, page
 from registry.console.charts import Series, Share
 from registry.console.navigation import list_url
+from registry.console.policy import recovery_key
 from registry.inventory import census
 from registry.inventory.conditions import CONDITIONS, STATES
 
@@ -39,8 +40,10 @@ def dashboard(request: HttpRequest) -> HttpResponseBase:
     counts = counted.conditions
     if not any(counts[key] for key in STATES):
         template = "console/fleet/first_steps.html"
-        return page(request, template, "Welcome", work=work, server_url=settings.QUATH_URL)
+        url, to_do = settings.QUATH_URL, recovery_key.troubles()
+        return page(request, template, "Welcome", work=work, server_url=url, to_do=to_do)
     work.troubles.extend(background.notice_troubles(administrator_of(request)))
+    work.troubles.extend(recovery_key.troubles())
     traffic = census.count_traffic(now)
     return page(
         request,

@@ -9,6 +9,7 @@ from django.shortcuts import redirect
 
 from registry.console.access import actor_of, console_view, page, submitted
 from registry.console.forms import ReasonForm, attempt
+from registry.console.policy import recovery_key
 from registry.models import ServerKey
 from registry.operations import server_keys
 from registry.roles import Capability
@@ -26,6 +27,7 @@ def key_list(request: HttpRequest) -> HttpResponse:
         "Server keys",
         current=keys.filter(current=True).order_by("suite"),
         enabled=[suite.id for suite in settings.QUATH_SUITES],
+        recovery=recovery_key.section(),
         page=retired.get_page(request.GET.get("page")),
     )
 
