@@ -119,7 +119,9 @@ def _replacing(
             "people": _reset_people(actor, reason),
             "key_holders_kept": _key_holders(),
             "webhooks_to_add_again": _remove_webhooks(actor, reason),
-            "credentials_to_reissue": Client.objects.filter(phases.unclaimed()).count(),
+            "credentials_to_reissue": Client.objects.filter(
+                phases.IN_SERVICE, phases.unclaimed()
+            ).count(),
         }
         yield report
     report["audit_vkey"] = str(sealer.seal().key.signer.verifier)

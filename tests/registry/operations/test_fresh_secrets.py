@@ -14,7 +14,7 @@ from registry.audit.check import check
 from registry.audit.retention import archived_count
 from registry.errors import MasterKeyError
 from registry.keys import log_keys, request_keys, server_keys, vault
-from registry.models import Administrator, Event, Secret
+from registry.models import Administrator, Client, Event, Secret
 from registry.models.accounts import RecoveryCode
 from registry.models.notices import Channel
 from registry.operations import channels, fresh_secrets, installation, invitations, services
@@ -180,3 +180,9 @@ def test_a_failure_at_the_end_leaves_the_old_secrets_whole(operator, quath, monk
     installation.create_missing()
     assert vault_contents() == before
     check()
+
+
+def test_only_unused_credentials_in_service_are_to_be_reissued(quath, register, raw_device):
+    register()
+    Client.objects.filter(id=register().client_id).update(state="deregistered")
+    assert quath(BREAK_IN)["credentials_to_reissue"] == 1
