@@ -7,11 +7,15 @@ import pytest
 
 from protocol.client import PROBE_TIME
 from protocol.device import Device, marking
+from protocol.keys import PrivateKey
+from protocol.messages import Cycle
 from protocol.refusals import Refusal
+from protocol.suites import SUITES
 from registry.lifecycle import purge
 from registry.models import Client, Event, Tally
 from registry.operations import devices
 from tests.support.faults import failing_disk
+from tests.support.messages import RawDevice
 
 ROUNDS = 12
 
@@ -221,4 +225,35 @@ def test_replayed_probes_of_earlier_starts_are_no_clones(
         with failing_disk(errno.EROFS):
             Device(original.home, transport=httpx.MockTransport(tap)).token()
     assert corrections() > 2 * ROUNDS
+    assert not flagged()
+
+
+def forked(device, suite=None):
+    """Cycles the device, and returns another CYCLE that the same key approved."""
+    rival = Cycle.signed(device.id, PrivateKey.generate(suite or device.suite), device.key)
+    device.cycle()
+    return lambda: device.api.post(f"/api/v1/messages/{rival.suite.name}", content=bytes(rival))
+
+
+def test_a_second_successor_raises_the_flag_and_its_replay_does_not(
+    api, operator, register, posted
+):
+    device = RawDevice(api, register())
+    send_rival = forked(device)
+    assert send_rival().status_code == 401
+    assert flagged()
+    assert posted() == [("device.clone_suspected", "Pump")]
+    devices.clear_clone_flag(operator, device.id, "It was the photograph")
+    send_rival()
+    assert not flagged()
+    forked(device)()
+    assert flagged()
+
+
+def test_a_lone_devices_other_cycles_raise_no_flag(api, register):
+    device, other = RawDevice(api, register()), RawDevice(api, register(name="Other"))
+    reused = Cycle.signed(device.id, other.key, device.key)
+    assert device.send(reused).headers["Quath-Refusal"] == "KEY_REUSED"
+    assert forked(device, SUITES["ml-dsa-87"])().status_code == 401
+    assert device.send(reused).status_code == 401
     assert not flagged()

@@ -161,8 +161,11 @@ def test_a_rolled_back_key_file_is_a_hint_and_gets_401(
     with pytest.raises(Unavailable, match="401"):
         act(old)
     assert holds(phases.rolled_back())
-    assert Client.objects.values().get() | {"previous_key_used_at": None} == before
-    assert Event.objects.count() == events
+    # A second successor of the same suite is just what a clone would send.
+    forked, after = act is Device.cycle and suite is None, Client.objects.values().get()
+    assert bool(after["clone_suspected_at"]) == forked
+    assert after | {"previous_key_used_at": None, "clone_suspected_at": None} == before
+    assert Event.objects.count() == events + forked
     clock.shift(1)
     device.token()
     assert not holds(phases.rolled_back())
