@@ -13,13 +13,11 @@ from registry.models import SeenRefusal, SpentNonce, Tally, Token
 from registry.models.events import UNRECORDED
 from registry.models.notices import Channel, CloneWatch, Notice
 from registry.notices import outbox
-from registry.store import clones
+from registry.store import clones, nonces
 
 # Hashes lie all over their indexes, so a small batch rewrites nearly as many pages as a large one.
 BATCH = 20_000
 COUNTS_KEPT = timedelta(hours=2)
-#: Seconds, for a check that is under way, on a node whose clock is behind.
-NONCE_MARGIN = 60
 _CACHE_KIB = 64_000
 
 
@@ -39,7 +37,7 @@ def purge() -> dict[str, int]:
         ),
         # A request that a retired key signed is no longer authentic, so it cannot be replayed.
         "refusals": _delete(SeenRefusal.objects.filter(key__retired_at__isnull=False)),
-        "nonces": _forget_nonces(now - NONCE_MARGIN),
+        "nonces": _forget_nonces(now - nonces.MARGIN),
         "undelivered_notices": outbox.drop_overdue(),
     }
 

@@ -16,6 +16,8 @@ from registry.store.tokens import WRITES
 
 #: For one device at one web process. It bounds the records that a device can leave.
 MAX_A_MINUTE = 30_000
+#: Seconds that a record outlasts its nonce: half for a slow check, and half for nodes' clocks.
+MARGIN = 60
 _DIGEST_SIZE = 16
 
 Record = tuple[int, int, bytes, float]
@@ -55,6 +57,9 @@ async def spend(work: SpendNonce, token_id: int, client_id: UUID) -> bool:
         raise TooManyRequests(f"a device may sign {MAX_A_MINUTE} requests a minute")
     digest = hashlib.sha256(work.nonce.encode()).digest()[:_DIGEST_SIZE]
     is_new = await _spend((token_id, work.age, digest, work.fresh_until))
+    if time.time() > work.fresh_until + MARGIN / 2:
+        # This process has stalled, and meanwhile the record of an earlier copy may have gone.
+        raise TimeoutError("the check has taken too long to tell a replay")
     # Not a replay, or whoever captured one request could use up the device's share.
     counts[client_id] += is_new
     return is_new

@@ -243,6 +243,20 @@ def test_the_purge_frees_old_nonces_and_no_clock_revives_them(gate, token, monke
     assert gate(signed(token, 3)).status_code == 200
 
 
+def test_a_copy_whose_check_stalls_until_after_the_purge_fails(gate, token, monkeypatch):
+    assert gate(fields := signed(token)).status_code == 200
+    insert = nonces._insert
+
+    def after_a_stall(records):
+        clock.shift(130)
+        assert purge.purge()["nonces"] == 1
+        return insert(records)
+
+    monkeypatch.setattr(nonces, "_insert", after_a_stall)
+    with time_machine.travel(time.time()) as clock:
+        assert gate(fields).status_code == 503
+
+
 def test_one_device_leaves_only_so_many_and_replays_use_none_up(gate, token, monkeypatch):
     monkeypatch.setattr(nonces, "MAX_A_MINUTE", 2)
     first, third = signed(token), signed(token)
