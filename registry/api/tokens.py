@@ -92,11 +92,10 @@ def revoke(environ: Environ, body: bytes) -> Reply:
     if refusal := _unfit_for_a_form(environ, body):
         return refusal
     # 200 cannot say that a token was pasted with its line end or its scheme, so those count too.
-    texts = [text.strip() for text in _form(body).get("token", ())]
+    texts = {text.strip() for text in _form(body).get("token", ())}
     if not any(texts):
         return _NO_TOKEN
-    for text in texts:
-        tokens.revoke_as_holder(bearer_token(text) or text, origin_of(environ))
+    tokens.revoke_as_holder([bearer_token(text) or text for text in texts], origin_of(environ))
     return Reply(200, [NO_STORE])
 
 

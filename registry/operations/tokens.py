@@ -4,6 +4,7 @@ import hashlib
 import hmac
 import re
 import time
+from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar, cast
 
 from django.db import transaction
@@ -99,27 +100,28 @@ async def probe() -> None:
     await look_up(b"", None, None)
 
 
-def revoke_as_holder(text: str, origin: RequestOrigin) -> None:
-    try:
-        digest = token_hash(BearerToken.from_text(text))
-    except Malformed:
-        digest = b""
-    if not _revoke(digest, origin):
+def revoke_as_holder(texts: list[str], origin: RequestOrigin) -> None:
+    digests = []
+    for text in texts:
+        with suppress(Malformed):
+            digests.append(token_hash(BearerToken.from_text(text)))
+    if not _revoke(digests, origin):
         tallies.count_rejection(origin.source, "revoke", "unknown")
 
 
 def _revoke(
-    digest: bytes, origin: RequestOrigin, by: Actor | None = None, reason: str = ""
+    digests: list[bytes], origin: RequestOrigin, by: Actor | None = None, reason: str = ""
 ) -> bool:
-    unrevoked = Token.objects.filter(token_hash=digest, revoked=False)
-    if (token := unrevoked.select_related("client").first()) is None:
-        return False
-    with transaction.atomic():
-        if unrevoked.update(revoked=True):
-            subject = subject_of(token.client)
-            actor = by or Actor(Kind.CLIENT, subject.id, subject.name, origin)
-            record(Action.TOKEN_REVOKE, actor, subject, {"token": token.pk}, reason=reason)
-    return True
+    """One query finds them all, since anyone may send a form full of guesses."""
+    unrevoked = Token.objects.filter(revoked=False)
+    found = unrevoked.filter(token_hash__in=digests).select_related("client")
+    for token in found:
+        with transaction.atomic():
+            if unrevoked.filter(pk=token.pk).update(revoked=True):
+                subject = subject_of(token.client)
+                actor = by or Actor(Kind.CLIENT, subject.id, subject.name, origin)
+                record(Action.TOKEN_REVOKE, actor, subject, {"token": token.pk}, reason=reason)
+    return bool(found)
 
 
 async def _begin_check(
@@ -143,7 +145,7 @@ async def _drive(machine: Machine[Work[Any], T], found: Found, caller: Actor) ->
         elif isinstance(work, SpendNonce) and found.signing:
             machine.recv(await nonces.spend(work, found.token_id, found.signing.client_id))
         elif isinstance(work, RevokeToken):
-            await WRITES.run(_revoke, work.token_hash, caller.origin, caller, _SHOWN_AS_A_BEARER)
+            await WRITES.run(_revoke, [work.token_hash], caller.origin, caller, _SHOWN_AS_A_BEARER)
             machine.recv(None)
         else:
             machine.recv(await resolve_scopes(work))

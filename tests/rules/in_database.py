@@ -89,7 +89,7 @@ class DatabaseServer(Server):
             operation(self.operator, client_id, "A test of the rules", *arguments)
 
     def revoke(self, token):
-        tokens.revoke_as_holder(token.to_text(), self.operator.origin)
+        tokens.revoke_as_holder([token.to_text()], self.operator.origin)
 
     def rotate_server_keys(self):
         rotate(self.operator)

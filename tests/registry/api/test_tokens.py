@@ -205,6 +205,13 @@ def test_a_revocation_that_gets_200_has_happened(api, introspect, token, form):
     assert introspect(token) == {"active": False}
 
 
+def test_a_form_full_of_tokens_costs_one_query(api, token, django_assert_num_queries):
+    unknown = [f"{token[:-9]}{number:04}{token[-5:]}" for number in range(60)]
+    junk = [str(number) for number in range(600)]
+    with django_assert_num_queries(1):
+        assert api.post("/api/v1/revoke", data={"token": unknown + junk}).status_code == 200
+
+
 def test_a_service_can_give_its_credentials_in_the_form(api, operator, token):
     service, secret = services.add(operator, "archive")
     form = {"token": token, "client_id": str(service.id), "client_secret": secret}
