@@ -2,11 +2,12 @@
 
 import asyncio
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar
 
 from django.conf import settings
 from django.contrib.auth import SESSION_KEY
@@ -17,23 +18,29 @@ from quath_site.serving.bodies import Unreadable, spool_upload
 from quath_site.serving.streaming import stream
 from quath_site.wsgi import application
 from registry.api.replies import UNAVAILABLE, Environ, Reply, problem
+from registry.monitoring.counters import counters
+
+T = TypeVar("T")
 
 THREADS = 4
 MAX_DOWNLOADS = 8
+#: A page is made even if its client has gone, so the number of connections is no bound.
+MAX_WAITING = 256
 
 _BUSY = problem(
     503, f"{MAX_DOWNLOADS} downloads are running. Try again when one ends.", ("Retry-After", "10")
 )
+_CROWDED = problem(503, "Too many pages are waiting. Try again.", ("Retry-After", "5"))
+_places = threading.BoundedSemaphore(MAX_WAITING)
 _threads = ThreadPoolExecutor(THREADS, "console")
 _downloads = threading.BoundedSemaphore(MAX_DOWNLOADS)
 
 
 async def serve(environ: Environ, protocol: Any) -> None:
     loop = asyncio.get_running_loop()
-    in_thread = partial(loop.run_in_executor, _threads)
-    body = await spool_upload(environ, protocol, partial(in_thread, _is_signed_in, environ))
+    body = await spool_upload(environ, protocol, partial(_in_thread, _is_signed_in, environ))
     with body:
-        reply, download = await in_thread(_page, environ | {"wsgi.input": body})
+        reply, download = await _in_thread(_page, environ | {"wsgi.input": body})
     if download is None:
         protocol.response_bytes(*reply)
         return
@@ -42,6 +49,16 @@ async def serve(environ: Environ, protocol: Any) -> None:
     sent = loop.run_in_executor(thread, _send, download, transport, loop)
     thread.shutdown(wait=False)
     await sent
+
+
+async def _in_thread(work: Callable[[Environ], T], environ: Environ) -> T:
+    if not _places.acquire(blocking=False):
+        counters.add("console", _CROWDED.status, 0)
+        raise Unreadable(_CROWDED)
+    try:
+        return await asyncio.get_running_loop().run_in_executor(_threads, work, environ)
+    finally:
+        _places.release()
 
 
 def _is_signed_in(environ: Environ) -> bool:

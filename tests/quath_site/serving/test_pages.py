@@ -74,6 +74,34 @@ def test_slow_downloads_leave_the_pages_their_threads(monkeypatch):
     assert asyncio.run(asyncio.wait_for(visit(), 60)) == (b"page", 503, {b"rows"})
 
 
+def test_only_so_many_pages_wait_for_a_thread(monkeypatch):
+    monkeypatch.setattr("registry.events.tallies.tallies.start_flushing", lambda: None)
+    from quath_site.serving import pages
+
+    released = threading.Event()
+
+    def show_console(environ, start_response):
+        released.wait(60)
+        start_response("200 OK", [])
+        return HttpResponse(b"page")
+
+    async def visit():
+        clients = [Client() for _ in range(pages.MAX_WAITING)]
+        visits = [asyncio.create_task(pages.serve({}, one)) for one in clients]
+        await asyncio.sleep(0)
+        try:
+            with pytest.raises(bodies.Unreadable) as refusal:
+                await asyncio.wait_for(pages.serve({}, Client()), 10)
+        finally:
+            released.set()
+        await asyncio.gather(*visits)
+        await pages.serve({}, later := Client())
+        return refusal.value.reply.status, {one.status for one in [*clients, later]}
+
+    monkeypatch.setattr(pages, "application", SimpleNamespace(show_console=show_console))
+    assert asyncio.run(visit()) == (503, {200})
+
+
 def test_an_upload_works_where_the_system_has_no_temporary_folder(monkeypatch, settings):
     monkeypatch.setattr(tempfile, "tempdir", None)
     monkeypatch.setattr(tempfile, "_candidate_tempdir_list", lambda: ["/proc"])
