@@ -76,7 +76,10 @@ async def spool_upload(
 
 
 def _declared_size(environ: Environ) -> int | None:
-    return None if "HTTP_TRANSFER_ENCODING" in environ else int(environ.get("CONTENT_LENGTH", 0))
+    if "HTTP_TRANSFER_ENCODING" in environ:
+        return None
+    # Granian has checked that it fits 64 bits, but passes more leading zeros than `int` takes.
+    return int(environ.get("CONTENT_LENGTH", "0")[-20:])
 
 
 async def _within(seconds: float, reading: Awaitable[Any]) -> Any:

@@ -13,9 +13,9 @@ pytestmark = pytest.mark.once
 MESSAGES = "/api/v1/messages/ml-dsa-44"
 
 
-def start_request(server, path, *headers, body=b""):
+def start_request(server, path, *headers, body=b"", method="POST"):
     connection = socket.create_connection(("127.0.0.1", urlsplit(server.url).port), timeout=20)
-    lines = [f"POST {path} HTTP/1.1", f"Host: {server.bind}", *headers, "", ""]
+    lines = [f"{method} {path} HTTP/1.1", f"Host: {server.bind}", *headers, "", ""]
     connection.sendall("\r\n".join(lines).encode("latin-1") + body)
     return connection
 
@@ -59,6 +59,11 @@ def test_a_chunked_body_is_read_whole(server):
     assert response.json() == {"active": False}
 
 
+def test_a_query_that_is_not_encoded_is_no_fault(server):
+    path = "/api/v1/server-keys/ml-dsa-44?pin=€".encode().decode("latin-1")
+    assert status_of(start_request(server, path, method="GET")) == 400
+
+
 def test_the_gate_does_not_wait_for_a_body(server):
     assert status_of(start_request(server, "/api/v1/gate/-", "Content-Length: 900")) == 401
 
@@ -77,6 +82,7 @@ def test_the_gate_sees_dot_segments_as_they_were_sent(server, path):
         (MESSAGES, "User-Agent: caf\xe9", 400),
         (MESSAGES, "Content-Type: text/plain; charset*=x'y'%ff", 400),
         ("/api/v1/messages/%ff", "Accept: */*", 404),
+        pytest.param(MESSAGES, f"Content-Length: {'0' * 5000}", 400, id="zeros"),
     ],
 )
 def test_odd_bytes_in_a_request_s_head_are_no_fault(server, path, header, status):
