@@ -30,7 +30,7 @@ class Call:
                 "use https, or pass allow_http=True"
             )
         self._token = ""
-        self._has_strayed = self._wants_a_part = False
+        self._has_strayed = self._wants_a_part = self._is_conditional = False
         self._replacement: Replacement | None = None
         self._awaited: bytes | None = None
         self._answer_key: bytes | None = None
@@ -45,6 +45,7 @@ class Call:
         signing = sign_request(token, age, method, url, digest, content_type, mutual=self.mutual)
         self._token, self._awaited = held.text, signing.answer_key
         self._wants_a_part = "range" in headers
+        self._is_conditional = "if-none-match" in headers or "if-modified-since" in headers
         return signing.headers | ({"Accept-Encoding": "identity"} if self.mutual else {})
 
     def must_repeat(self, urls: Sequence[str], status: int, headers: Mapping[str, str]) -> bool:
@@ -74,6 +75,9 @@ class Call:
     def check(self, status: int, headers: Mapping[str, str]) -> AnswerCheck:
         check = AnswerCheck(self._answer_key, status, headers)
         self._note_acceptance()
+        # The headers that bring these about are not signed, so anyone on the path can add them.
+        if status == 304 and not self._is_conditional:
+            raise NotAuthentic("the answer says that nothing has changed, and no condition was set")
         if status == 206 and not self._wants_a_part:
             raise NotAuthentic("the answer is a part, and the whole was asked for")
         return check

@@ -7,6 +7,7 @@ import io
 import json
 import ssl
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import httpx
@@ -323,6 +324,20 @@ def test_a_signature_does_not_make_these_safe(site, device, post, monkeypatch, r
     with pytest.raises(NotAuthentic, match=cause):
         post(site.url, device, way=MUTUAL)
     assert len(site.acted_on) == 1
+
+
+@pytest.mark.parametrize("condition", ["If-None-Match", "If-Modified-Since"])
+@pytest.mark.parametrize(
+    ("get", "auth"),
+    [(partial(httpx.get, verify=NO_TLS), HttpxAuth), (requests.get, RequestsAuth)],
+)
+def test_not_modified_is_taken_only_by_a_device_that_asked(site, device, get, auth, condition):
+    site.replies["/"] = 304, b"", {}
+    get = partial(get, site.url, auth=auth(device, "viewer", **MUTUAL))
+
+    assert get(headers={condition: "x"}).status_code == 304
+    with pytest.raises(NotAuthentic, match="no condition"):
+        get()
 
 
 @each_client
