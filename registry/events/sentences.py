@@ -118,7 +118,8 @@ def actor_in_words(event: Event) -> str:
 
 def sentence(event: Event) -> str:
     try:
-        return _sentence(event, details_of(event))
+        details = details_of(event)
+        return _sentence(event, details) + " A restore repeated this." * ("first_at" in details)
     except (AttributeError, KeyError, TypeError, ValueError):
         return _fallback(event)
 

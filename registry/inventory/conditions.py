@@ -9,7 +9,7 @@ from django.conf import settings
 from django.db.models import Case, F, Q, QuerySet, Value, When
 
 from protocol.refusals import Reason
-from protocol.server.records import State
+from protocol.server.records import DAY, State
 from registry.models import Client, phases
 from registry.restoring import holds
 
@@ -84,9 +84,15 @@ FLAGS = _by_key(
         "Affected by a restore",
         "bad",
         "The server was restored from a backup. Resume a suspended device once you know that "
-        "nothing happened to it after the backup. If it is online and still not heard from, "
-        "it has a newer key than the backup knows: re-enrol.",
-        ("reenrol", "resume"),
+        "nobody shut it out after the backup. It then catches up by itself, even if it has a "
+        "newer key. Re-enrol only one that keeps asking and is still not heard from.",
+        ("resume", "reenrol"),
+    ),
+    Condition(
+        "caught-up",
+        "Caught up",
+        "good",
+        "Heard from since the restore, under a key that the server knows. This shows for a week.",
     ),
     Condition(
         "stranded",
@@ -156,6 +162,7 @@ FLAGS = _by_key(
 CONDITIONS = STATES | FLAGS
 
 _NEVER = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
+_CAUGHT_UP_SHOWN = 7 * DAY
 _LASTING_REFUSALS = [
     Reason.PERMISSION_DENIED,
     Reason.KEY_REUSED,
@@ -189,6 +196,7 @@ def flags_sql(now: datetime) -> dict[str, Q]:
     return {
         "clone": Q(clone_suspected_at__isnull=False) & kept,
         "restored": holds.UNSETTLED,
+        "caught-up": Q(hold__restored_at__gt=seconds - _CAUGHT_UP_SHOWN) & holds.CAUGHT_UP,
         "stranded": ~Q(suite__in=[suite.id for suite in settings.QUATH_SUITES]) & kept,
         "stuck": phases.not_cycling() & active,
         "rolled-back": phases.rolled_back() & active,

@@ -49,6 +49,7 @@ def test_the_demo_has_every_state_and_leaves_the_real_installation_alone(tmp_pat
             for key in CONDITIONS.keys() - {
                 "stranded",
                 "restored",
+                "caught-up",
                 "stuck",
                 "rolled-back",
                 "looping",

@@ -20,7 +20,7 @@ from registry.inventory.conditions import CONDITIONS, STATES
 # The worst first, each with the words of the link to its fix.
 _ATTENTION = {
     "clone": ("Two machines seem to share a key.", "Find the copy"),
-    "restored": ("The backup cannot say what became of them.", "Settle them"),
+    "restored": ("On hold, or not heard from since.", "Settle them"),
     "stranded": ("The server no longer accepts their algorithms.", "Move them"),
     "stuck": ("They were told to cycle, and get no tokens until they do.", "Check their disks"),
     "rolled-back": ("Their key files seem to have been rolled back.", "Re-enrol them"),
@@ -50,6 +50,7 @@ def dashboard(request: HttpRequest) -> HttpResponseBase:
         "console/fleet/dashboard.html",
         "Dashboard",
         counts=dict.fromkeys(CONDITIONS, 0) | counts,
+        caught_up=counts["caught-up"],
         total=counted.suites.total(),
         stamps_today=traffic.stamps[traffic.days[-1]],
         attention=[

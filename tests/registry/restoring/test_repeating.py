@@ -12,6 +12,7 @@ from protocol.keys import PrivateKey
 from protocol.suites import SUITES
 from registry.audit import sealer, triggers
 from registry.bulk.lists import read_list
+from registry.events.sentences import sentence
 from registry.keys import server_keys
 from registry.keys.signers import Signer, find_signer
 from registry.models import Administrator, Client, Event, Group, Identity, Key, ServerKey
@@ -88,6 +89,7 @@ def test_devices_come_back_whole(backup, api, register, operator, person):
     again = Event.objects.get(action="client.deregister")
     assert (again.actor_name, again.reason) == (first.actor_name, "replaced")
     assert json.loads(again.details)["first_at"] == first.time.isoformat()
+    assert sentence(again) == f"{sentence(first)} A restore repeated this."
     assert find_signer(line.administrator_id).key.public_key == key.public_key
     assert not Administrator.objects.get(name="nurse").has_usable_password()
     assert any("nurse joined" in change for change in result["changes_to_repeat"])

@@ -57,6 +57,8 @@ def fleet(online, register, operator, settings):
     ask_for(online("refused"), "vitals")
     Client.objects.filter(id=online("clone").id).update(clone_suspected_at=timezone.now())
     Hold.objects.create(client=online("restored").row, restored_at=timezone.now(), mark=0)
+    restored_at = timezone.now()
+    Hold.objects.create(client=online("caught-up").row, restored_at=restored_at, mark=0)
     Client.objects.filter(id=online("looping").id).update(looping_at=timezone.now())
     Client.objects.filter(id=online("rolled-back").id).update(previous_key_used_at=timezone.now())
     stuck = online("stuck", days_ago=100)
@@ -69,7 +71,7 @@ def fleet(online, register, operator, settings):
 
 def test_the_dashboard_the_list_and_the_device_page_agree(fleet, registrar):
     response = registrar.get(HOME)
-    active = ["active", "clone", "due", "looping", "ordered", "refused", "restored"]
+    active = ["active", "caught-up", "clone", "due", "looping", "ordered", "refused", "restored"]
     active += ["rolled-back", "silent", "stranded"]
     for key, condition in CONDITIONS.items():
         expected = {"active": active, "expired": ["expired", "lapsing", "stuck"]}.get(key, [key])
@@ -77,6 +79,7 @@ def test_the_dashboard_the_list_and_the_device_page_agree(fleet, registrar):
         assert response.context["counts"][key] == len(expected)
         words = "Nothing here stops" if key in ("active", "due") else f"{condition.label}. "
         assert words in page_of(registrar, Client.objects.get(name=key)).text
+    assert "1 other has caught up." in Page(response).text
     attention = [condition for condition, *_ in response.context["attention"]]
     assert [one.key for one in attention] == [
         "clone", "restored", "stranded", "stuck", "rolled-back", "lapsed", "looping",
@@ -84,10 +87,10 @@ def test_the_dashboard_the_list_and_the_device_page_agree(fleet, registrar):
     ]  # fmt: skip
     assert {f"{LIST}?show={one.key}" for one in attention} <= set(Page(response).links)
     assert {share.label: share.amount for share in response.context["suites"]} == {
-        "ml-dsa-44": 15, "ml-dsa-65": 0, "ml-dsa-87": 1,
+        "ml-dsa-44": 16, "ml-dsa-65": 0, "ml-dsa-87": 1,
     }  # fmt: skip
     [keys] = response.context["expiring"].series
-    assert (keys.total, keys.values[1]) == (10, 1)
+    assert (keys.total, keys.values[1]) == (11, 1)
     assert response.context["stamps"].series[0].total == 1
     assert [series.total for series in response.context["refusals"].series] == [1, 1]
 
