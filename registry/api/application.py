@@ -12,7 +12,7 @@ from django.db import Error
 from django.urls import Resolver404, ResolverMatch, get_resolver
 
 from protocol.errors import Contended
-from protocol.messages import MAX_MESSAGE_SIZE
+from protocol.messages import MAX_MESSAGE_SIZE, Kind
 from registry.api import probes, tokens
 from registry.api.gate import GATE_PREFIX, gate
 from registry.api.replies import (
@@ -41,6 +41,9 @@ View = Callable[[Environ, bytes], Awaitable[Reply]]
 # Only the first writes, so the second answers even while SQLite's one writer is busy.
 _CHANGES = Lane("changes", 4, seconds=40)
 _READS = Lane("reads", 2, seconds=10)
+# An administrator's message waits for a locked row on its thread, which must not be a stamp's.
+_ADMINISTRATION = Lane("administration", 2, _CHANGES.seconds)
+_ADMINISTRATIVE = {bytes([kind]) for kind in (Kind.REGISTER, Kind.REENROLL, Kind.DEREGISTER)}
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.5
 
 logger = logging.getLogger(__name__)
@@ -102,10 +105,11 @@ async def _probe(match: ResolverMatch, environ: Environ, body: bytes) -> Reply:
 
 async def _message(match: ResolverMatch, environ: Environ, body: bytes) -> Reply:
     """The wait for a locked device is here, where it holds no thread."""
-    deadline, wait = time.monotonic() + _CHANGES.seconds, _FIRST_PAUSE
+    lane = _ADMINISTRATION if body[:1] in _ADMINISTRATIVE else _CHANGES
+    deadline, wait = time.monotonic() + lane.seconds, _FIRST_PAUSE
     while True:
         try:
-            return await _CHANGES.run(_call, match, environ, body)
+            return await lane.run(_call, match, environ, body)
         except DeviceLocked:
             if time.monotonic() + wait > deadline:
                 raise

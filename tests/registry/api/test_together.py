@@ -9,6 +9,7 @@ import pytest
 from django.db import connection, transaction
 
 from protocol.client import stamp_machine
+from protocol.messages import Deregister
 from protocol.permissions import permissions_for
 from registry.audit import sealer
 from registry.keys import server_keys
@@ -129,6 +130,18 @@ def test_locked_devices_hold_up_nobody_else(loop, fleet, operator):
         assert outcomes(loop.send(message(one.stamp_request(0)) for one in free)) == [200] * 3
         assert not any(future.done() for future in waiting)
     assert outcomes(waiting) == ["SUSPENDED", "WRONG_TIME"] * 3 + ["SUSPENDED"] * 6
+
+
+@pytest.mark.postgresql_only
+def test_an_administrator_who_waits_for_a_device_holds_up_no_stamp(loop, fleet, operator, signer):
+    locked, free = fleet[0], fleet[1:]
+    stuck = Deregister.signed(locked.suite, locked.id, *signer)
+    with transaction.atomic():
+        devices.suspend(operator, locked.id, "lost")
+        waiting = loop.send([message(stuck)] * 4)
+        assert outcomes(loop.send(message(one.stamp_request(0)) for one in free)) == [200] * 5
+        assert not any(future.done() for future in waiting)
+    assert outcomes(waiting) == [200] * 4
 
 
 def test_checks_that_wait_to_be_recorded_hold_up_no_other(loop, fleet, operator):
