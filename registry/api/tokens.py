@@ -1,14 +1,16 @@
 """The routes that check and revoke, with no framework, which would cost more than a check."""
 
 import binascii
+import re
 from json.encoder import encode_basestring_ascii
 from urllib.parse import unquote_plus
 
-from protocol.authorization import bearer_token, credentials_in
+from protocol.authorization import credentials_in
 from protocol.encoding import to_base64url
 from protocol.errors import Malformed
 from protocol.server.check import Verdict
 from protocol.signatures.requests import SignedRequest
+from protocol.tokens import TOKEN_TEXT_SIZE
 from registry.api.replies import (
     NO_STORE,
     Environ,
@@ -24,6 +26,7 @@ MAX_FORM_SIZE = 16 * 1024
 
 Form = dict[str, list[str]]
 
+_TOKEN_TEXT = re.compile(rf"[A-Za-z0-9_-]{{{TOKEN_TEXT_SIZE}}}")
 _INACTIVE = json_reply(200, {"active": False})
 _NO_TOKEN = json_reply(
     400, {"error": "invalid_request", "error_description": "Send one form field named token."}
@@ -91,11 +94,11 @@ def revoke(environ: Environ, body: bytes) -> Reply:
     """RFC 7009. The answer does not tell whether the token was known."""
     if refusal := _unfit_for_a_form(environ, body):
         return refusal
-    # 200 cannot say that a token was pasted with its line end or its scheme, so those count too.
-    texts = {text.strip() for text in _form(body).get("token", ())}
-    if not any(texts):
+    # 200 cannot say that a token was pasted with quotes or its header, so those count too.
+    given = " ".join(_form(body).get("token", ())).strip()
+    if not given:
         return _NO_TOKEN
-    tokens.revoke_as_holder([bearer_token(text) or text for text in texts], origin_of(environ))
+    tokens.revoke_as_holder(_TOKEN_TEXT.findall(given) or [given], origin_of(environ))
     return Reply(200, [NO_STORE])
 
 

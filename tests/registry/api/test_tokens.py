@@ -198,7 +198,11 @@ def test_a_revocation_that_names_no_token_says_so(api, introspect, token):
 
 
 @pytest.mark.parametrize(
-    "form", ["token=junk&token={}", "token={}%0A", "token=Bearer+{}", "%74oken={}&hint=x"]
+    "form",
+    [
+        *("token=junk&token={}", "token={}%0A", "token=Bearer+{}", "%74oken={}&hint=x"),
+        *('token="{}"', "token=%EF%BB%BF{}", "token=Authorization:+Bearer+{}", "token={}%3D"),
+    ],
 )
 def test_a_revocation_that_gets_200_has_happened(api, introspect, token, form):
     assert api.post("/api/v1/revoke", content=form.format(token)).status_code == 200
