@@ -11,6 +11,7 @@ class RegistryConfig(AppConfig):
 
     def ready(self) -> None:
         import_module("registry.monitoring.checks")
+        import_module("registry.database.long_lists").install()
 
 
 class ConsoleConfig(admin_apps.SimpleAdminConfig):

@@ -173,13 +173,6 @@ def _sqlite() -> Findings:
             "3.44.6, or PostgreSQL. Keep backups.",
             id="quath.W009",
         )
-    if (most := connection.connection.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER)) < 32_766:
-        yield checks.Warning(
-            f"This SQLite takes only {most:,} parameters, so work on about that many devices or "
-            "events at once will fail.",
-            hint="Use SQLite 3.32 or later, or PostgreSQL.",
-            id="quath.W014",
-        )
 
 
 @_check(needs_installation=True)

@@ -1,5 +1,3 @@
-import sqlite3
-
 import pytest
 from django.core import checks
 from django.db import connection, transaction
@@ -83,12 +81,3 @@ def test_sqlite_with_the_wal_reset_bug(found, monkeypatch):
     for version in [(3, 34, 1), (3, 44, 5), (3, 45, 9), (3, 50, 6), (3, 51, 2), *mended]:
         monkeypatch.setattr("sqlite3.sqlite_version_info", version)
         assert ("W009" in found()) == (connection.vendor == "sqlite" and version not in mended)
-
-
-@pytest.mark.once
-def test_sqlite_that_takes_few_parameters(found):
-    if connection.vendor == "sqlite":
-        usual = connection.connection.setlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER, 999)
-        warned = list(found())
-        connection.connection.setlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER, usual)
-        assert warned == ["W014"]
