@@ -106,6 +106,21 @@ def raw_device(api, register):
 
 
 @pytest.fixture
+def no_returning(installed, monkeypatch):
+    """As SQLite before 3.35: Django does without RETURNING, and so must we."""
+    if connection.vendor != "sqlite":
+        yield
+        return
+    statements = []
+    monkeypatch.setattr(connection.features, "can_return_columns_from_insert", False)
+    connection.connection.set_trace_callback(statements.append)
+    yield
+    if connection.connection:
+        connection.connection.set_trace_callback(None)
+    assert statements and not [sql for sql in statements if "RETURNING" in sql]
+
+
+@pytest.fixture
 def break_audit_trail(transactional_db):
     """Within this context the database itself refuses every new event."""
 

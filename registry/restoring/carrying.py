@@ -29,8 +29,9 @@ def free_unused_keys(later: Later, installed: Collection[str]) -> None:
     """A device sends its CYCLE again if that could not be repeated, and must not get KEY_REUSED."""
     for fingerprint, key in later.keys.items():
         if key.origin == Origin.CYCLE and fingerprint not in installed:
+            # Before SQLite 3.35, `bulk_create` gives its rows no IDs.
             with suppress(ProtectedError):
-                key.delete()
+                Key.objects.filter(digest=key.digest).delete()
 
 
 def carry_server_keys(later: Later, now: datetime) -> int:

@@ -22,7 +22,12 @@ def add_events(count, device="pump", action=Action.CLIENT_EDIT, time=None, actor
         entry(action, actor or system_actor("test"), subject, **fields).event(time)
         for _ in range(count)
     ]
-    return [event.pk for event in Event.objects.bulk_create(events)]
+    if connection.features.can_return_rows_from_bulk_insert:
+        Event.objects.bulk_create(events)
+    else:
+        for event in events:
+            event.save(force_insert=True)
+    return [event.pk for event in events]
 
 
 def sql(statement, *parameters):

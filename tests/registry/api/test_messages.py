@@ -152,3 +152,7 @@ def test_openapi_has_every_route(api):
     paths = api.get("/api/v1/openapi.json").json()["paths"]
     routes = ["messages/{suite}", "server-keys/{suite}", "introspect", "gate/{scopes}", "revoke"]
     assert paths.keys() >= {f"/api/v1/{route}" for route in routes}
+
+
+def test_a_token_needs_no_returning(no_returning, raw_device, introspect):
+    assert introspect(raw_device.token())["active"]

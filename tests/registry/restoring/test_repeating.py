@@ -198,6 +198,7 @@ def test_one_unreadable_event_costs_no_other(backup, register, monkeypatch):
     assert doubts() == {"first": "unverified", "last": "unverified"}
 
 
+@pytest.mark.usefixtures("no_returning")
 def test_a_cycle_that_could_not_be_repeated_can_be_sent_again(backup, raw_device, operator):
     backup.make()
     request, _ = raw_device.cycle_request()
