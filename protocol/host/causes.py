@@ -26,7 +26,7 @@ def cause_of_error(error: BaseException, proxy: Proxy | None = None) -> str:
     """For what an httpx transport raises."""
     import httpx
 
-    chain = list(_chain(error))
+    chain = list(chain_of(error))
     if isinstance(error, httpx.ProxyError):
         status = found[0] if (found := re.match(r"[0-9]{3}", str(error))) else "an error"
         meaning = _PROXY_PASSWORD if status == "407" else "will not or cannot connect to it"
@@ -34,12 +34,12 @@ def cause_of_error(error: BaseException, proxy: Proxy | None = None) -> str:
     if isinstance(error, httpx.ConnectError | httpx.ConnectTimeout):
         if tls := next((one for one in chain if _is_tls_failure(one)), None):
             return _cause_in_tls(tls) + (f"; the connection went{through(proxy)}" if proxy else "")
-        return f"no connection could be made{through(proxy)}: {_system_reason(chain)}"
+        return f"no connection could be made{through(proxy)}: {system_reason(chain)}"
     if isinstance(error, httpx.TimeoutException | TimeoutError):
         return f"timed out{through(proxy)}"
     if isinstance(error, httpx.RemoteProtocolError):
         return f"the connection{through(proxy)} was closed early, or what came was not HTTP"
-    return f"the exchange{through(proxy)} broke off: {_system_reason(chain)}"
+    return f"the exchange{through(proxy)} broke off: {system_reason(chain)}"
 
 
 def cause_in_answer(
@@ -68,7 +68,7 @@ def _target(url: str, location: str, paths: bool) -> str:
     return ascii(target)[1:-1][:200]
 
 
-def _chain(error: BaseException | None) -> Iterator[BaseException]:
+def chain_of(error: BaseException | None) -> Iterator[BaseException]:
     for _ in range(10):
         if error is None:
             return
@@ -97,7 +97,7 @@ def _cause_in_tls(error: BaseException) -> str:
     return f"its TLS certificate is from an authority that is not trusted ({reason}): {cure}"
 
 
-def _system_reason(chain: list[BaseException]) -> str:
+def system_reason(chain: list[BaseException]) -> str:
     for error in chain:
         if isinstance(error, socket.gaierror):
             return "the host name cannot be looked up"

@@ -9,6 +9,7 @@ import pytest
 
 from quath_site import environment
 from quath_site.celery import app
+from quath_site.serving.scheduler import Scheduler
 from registry.audit import syslog
 from registry.models.notices import Channel, Notice
 from registry.notices import mail, webhooks
@@ -96,6 +97,22 @@ def test_a_broker_s_url_may_name_its_authority(scheme, settings, tmp_path):
     connect = broker(scheme, f"?ssl_ca_certs={files[0]}")
     assert is_spoken_to(connect, "127.0.0.1", files, settings)
     assert not is_spoken_to(connect, "localhost", files, settings)
+
+
+@pytest.mark.parametrize("scheme", ["rediss", "amqps"])
+@pytest.mark.parametrize(("host", "cause"), [("127.0.0.1", "signed"), ("localhost", "mismatch")])
+def test_the_scheduler_names_a_bad_certificate(scheme, host, cause, settings, tmp_path, caplog):
+    def connect(host, port, settings):
+        scheduler = Scheduler(app, lazy=True)
+        scheduler.connection = app.connection_for_write(f"{scheme}://user:secret@{host}:{port}/0")
+        scheduler._has_room()
+
+    files = self_signed(tmp_path)
+    if host == "localhost":
+        settings.QUATH_PRIVATE_AUTHORITIES = environment.authorities(str(files[0]))
+    assert not is_spoken_to(connect, host, files, settings)
+    assert cause in caplog.text and "QUATH_CA_BUNDLE" in caplog.text
+    assert "secret" not in caplog.text
 
 
 def is_spoken_to(connect, host, files, settings, kind=None):
