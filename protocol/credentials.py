@@ -3,7 +3,9 @@
 import hashlib
 import hmac
 import re
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Self
 from urllib.parse import urlsplit
 from uuid import UUID
@@ -17,6 +19,7 @@ PREFIX = "quath:"
 CREDENTIAL_VERSION = 1
 MAX_CREDENTIAL_TEXT = 8192
 _CHECK_SIZE = 4
+_MOST_PIECES = 100
 # Invisible characters that editors, mail and chat programs add to pasted text.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\u00ad"))
 # Mail quotes a line with the first, and Markdown escapes - and _ with the second.
@@ -83,15 +86,19 @@ def _check(content: bytes) -> bytes:
 def _checked_content(text: str) -> bytes:
     if len(text) > MAX_CREDENTIAL_TEXT:
         raise Malformed(f"not a credential: it is longer than {MAX_CREDENTIAL_TEXT} characters")
-    encoded = _encoded_in(_ADDED.sub("", text.translate(_INVISIBLE)))
-    try:
-        data = from_base64url(encoded)
-    except Malformed:
-        raise Malformed(_MISTYPED) from None
-    content, check = data[:-_CHECK_SIZE], data[-_CHECK_SIZE:]
-    if not hmac.compare_digest(check, _check(content)):
-        raise Malformed(_MISTYPED)
-    return content
+    visible = text.translate(_INVISIBLE)
+    encoded = _encoded_in(bare := _ADDED.sub("", visible))
+    # Words that follow look like a wrapped credential's last line. Only the check can tell.
+    start = bare.index(encoded)
+    word_ends = accumulate(len(_ADDED.sub("", word)) for word in visible.split())
+    early_ends = [end - start for end in word_ends if start < end < start + len(encoded)]
+    for end in (len(encoded), *early_ends[:_MOST_PIECES]):
+        with suppress(Malformed):
+            data = from_base64url(encoded[:end])
+            content, check = data[:-_CHECK_SIZE], data[-_CHECK_SIZE:]
+            if hmac.compare_digest(check, _check(content)):
+                return content
+    raise Malformed(_MISTYPED)
 
 
 def _encoded_in(text: str) -> str:

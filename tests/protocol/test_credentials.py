@@ -128,3 +128,13 @@ def test_the_private_key_is_never_shown():
 
     assert repr(made.private_key.secret) not in repr(made)
     assert made.to_text()[80:100] not in repr(made)
+
+
+@pytest.mark.parametrize("after", ["\nThanks, Ann", "\r\n-- \r\nAnn", " is the pump's"])
+def test_the_rest_of_the_mail_may_follow(after):
+    key = PrivateKey.generate(SUITES["ml-dsa-44"])
+    text = Credential(uuid4(), bytes(32), key, "https://quath.example").to_text()
+    for sent in (text, f"> {text[:70]}\n> {text[70:]}"):
+        assert Credential.from_text(f"Here it is:\n{sent}{after}").to_text() == text
+        with pytest.raises(Malformed, match="mistyped"):
+            Credential.from_text(sent[:-6] + after)
