@@ -1,4 +1,4 @@
-"""What the server last signed for a device. It is for `status`, and decides nothing."""
+"""What the server last told a device. It is for `status`, and decides nothing."""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -19,6 +19,8 @@ class Contacts:
     refusal_at: str | None = None
     #: No success has followed the refusal.
     refusal_stands: bool = False
+    #: The first 401 since the last signed answer. Anyone on the way can forge one.
+    unknown_since: str | None = None
 
     @property
     def bar(self) -> Reason | None:
@@ -26,8 +28,13 @@ class Contacts:
 
     def succeeded(self) -> None:
         self.success_at, self.refusal_stands = _now(), False
+        self.unknown_since = None
+
+    def went_unrecognised(self) -> None:
+        self.unknown_since = self.unknown_since or _now()
 
     def refused(self, reason: Reason) -> None:
+        self.unknown_since = None
         # The client mends a wrong time by itself, and it says nothing of the device's standing.
         if reason is not Reason.WRONG_TIME:
             self.refusal, self.refusal_at, self.refusal_stands = reason, _now(), True
@@ -38,13 +45,19 @@ class Contacts:
             "at": self.refusal_at,
             "stands": self.refusal_stands,
         }
-        return {"last_success": self.success_at, "last_refusal": refusal}
+        return {
+            "last_success": self.success_at,
+            "last_refusal": refusal,
+            "unknown_since": self.unknown_since,
+        }
 
     @classmethod
     def read(cls, fields: dict[str, Any]) -> Self:
         """Release 1.0.0 wrote none, and a fault in them must not cost the device its key."""
         success, refusal = fields.get("last_success"), fields.get("last_refusal")
         contacts = cls(success if isinstance(success, str) else None)
+        if isinstance(since := fields.get("unknown_since"), str):
+            contacts.unknown_since = since
         if isinstance(refusal, dict):
             contacts.refusal = Reason.__members__.get(str(refusal.get("reason")))
             contacts.refusal_at = str(refusal.get("at"))

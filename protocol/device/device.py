@@ -284,6 +284,8 @@ class Device:
                 try:
                     return action(session)
                 except Unavailable as failure:
+                    if failure.status == 401:
+                        enrolment.contacts.went_unrecognised()
                     failures.append(failure)
                 except Refused as failure:
                     if failure.reason is not Reason.DEREGISTERED and session.proved:

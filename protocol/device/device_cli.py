@@ -15,6 +15,7 @@ from protocol.device.bodies import CHUNK_SIZE
 from protocol.device.device import Device
 from protocol.errors import Malformed, QuathError
 from protocol.host.commands import Parser, read_text, run, timeout_from
+from protocol.host.errors import Unavailable
 from protocol.permissions import permissions_for
 from protocol.refusals import Reason, Refusal, Refused
 from protocol.signatures.digests import content_digest
@@ -90,8 +91,12 @@ def _status(arguments: Namespace) -> dict[str, Any]:
     try:
         if arguments.check:
             device.token()
-        elif bar := device.status()["barred"]:
+        elif bar := (known := device.status())["barred"]:
             raise Refused(Refusal(Reason[bar], b""))
+        elif known["unknown_since"]:
+            raise Unavailable(
+                "the last answer was 401, so the server may not know this key: --check asks again"
+            )
     except QuathError:
         # Whoever looks into a failure needs the status most.
         print(json.dumps(device.status(), indent=2), flush=True)

@@ -49,6 +49,10 @@ def run(parser: Parser, argv: Sequence[str] | None) -> int:
         if isinstance(error, Refused):
             return EXIT_REFUSED
         return EXIT_UNAVAILABLE if isinstance(error, Unavailable) else EXIT_FAILED
+    except Exception as error:
+        text = " ".join(str(error).split())
+        print(f"{parser.prog}: {type(error).__name__}: {text}", file=sys.stderr)
+        return EXIT_FAILED
     return 0
 
 
@@ -65,6 +69,8 @@ def timeout_from(variable: str) -> float:
 def read_text(source: str, limit: int = MAX_TEXT_FILE) -> str:
     """A small text file, or standard input for `-`, however an editor or a shell encoded it."""
     if source == "-":
+        if sys.stdin is None:
+            raise Malformed("standard input is closed")
         data = sys.stdin.buffer.read(limit + 1)
     else:
         with Path(source).open("rb") as file:

@@ -117,6 +117,32 @@ def test_status_shows_a_refusal_that_bars_nothing_and_passes(device, status):
     assert (code, shown["last_refusal"]["reason"]) == (0, "PERMISSION_DENIED")
 
 
+def test_status_fails_while_the_key_gets_401(device, home, status, monkeypatch):
+    old = (path := home / "device.json").read_bytes()
+    device.cycle()
+    new = json.loads(path.read_bytes())
+    path.write_bytes(old)
+    monkeypatch.setenv("QUATH_DEVICE_TIMEOUT", "1")
+    assert main(["token"]) == 4
+    code, shown = status()
+    assert code == 4 and shown["unknown_since"]
+
+    new["enrolments"][0]["unknown_since"] = shown["unknown_since"]
+    path.write_text(json.dumps(new))
+    monkeypatch.delenv("QUATH_DEVICE_TIMEOUT")
+    assert [status(*options)[0] for options in ([], ["--check"], [])] == [4, 0, 0]
+
+
+def test_odd_surroundings_get_one_line(monkeypatch, capsys):
+    monkeypatch.setattr("sys.stdin", None)
+    assert main(["enroll", "-"]) == 1
+    assert capsys.readouterr().err == "quath-device: standard input is closed\n"
+    monkeypatch.setenv("QUATH_DEVICE_HOME", "~no-such-user/keys")
+    assert main(["status"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "home directory" in line
+
+
 def test_a_check_fails_as_a_token_would(memory, device, credential, status, monkeypatch):
     memory.store.order_cycle(credential.client_id)
     with failing_disk():
