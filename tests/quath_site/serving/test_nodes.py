@@ -12,11 +12,14 @@ import httpx
 import psycopg
 import pytest
 
+from protocol.chains import parse_chain
+from protocol.client import stamp_machine
 from protocol.device import Device
 from protocol.refusals import Reason, Refused
 from protocol.signatures.digests import content_digest
 from protocol.signatures.requests import sign_request
 from protocol.tokens import Token
+from registry.store.refusals import EVENTS_AN_HOUR
 from tests.support.daemons import PgBouncer, Postgres, Redis
 from tests.support.environment import wait_for
 from tests.support.processes import children, launch, log_lines, verified_events, wait_for_jobs
@@ -103,6 +106,32 @@ def test_of_eight_copies_of_a_signed_request_over_two_nodes_one_succeeds(nodes, 
             copies = [nodes.direct, nodes.pooled] * 4
             statuses = pool.map(partial(at_the_gate, http, signed_headers(token)), copies)
             assert sorted(statuses) == [200] + [401] * 7
+
+
+def test_nodes_that_race_to_refuse_share_one_cap_on_events(nodes):
+    device = nodes.direct.register()
+
+    def refusal(node):
+        stamp = stamp_machine(device.client_id, device.private_key, 10**6, server_key)
+        answer = http.post(f"{node.url}/api/v1/messages/ml-dsa-44", content=stamp.poll_transmit())
+        return answer.headers["quath-refusal"]
+
+    with ThreadPoolExecutor(8) as pool, httpx.Client(timeout=60, verify=False) as http:
+        chain = http.get(f"{nodes.direct.url}/api/v1/server-keys/ml-dsa-44").content
+        server_key = parse_chain(chain)[-1].key
+        (reason,) = set(pool.map(refusal, [nodes.direct, nodes.pooled] * 12))
+    with psycopg.connect(nodes.postgres.url) as database:
+        which = [str(device.client_id), reason.lower()]
+        tallies = database.execute(
+            "SELECT count, recorded FROM registry_tally WHERE subject = %s AND outcome = %s", which
+        ).fetchall()
+        (events,) = database.execute(
+            "SELECT count(*) FROM registry_event WHERE subject_id = %s AND outcome = %s", which
+        ).fetchone()
+    # There are two rows if an hour ended meanwhile.
+    assert len(tallies) <= 2 and sum(count for count, _ in tallies) == 24
+    assert events == sum(min(count, EVENTS_AN_HOUR) for count, _ in tallies)
+    assert events == sum(recorded for _, recorded in tallies)
 
 
 def test_pgbouncer_serves_more_clients_than_it_has_backends(nodes, tmp_path):
