@@ -6,8 +6,10 @@ from typing import Any, cast
 
 from django.contrib import admin
 from django.core.exceptions import PermissionDenied
+from django.core.paginator import Page, Paginator
 from django.http import HttpRequest, HttpResponseBase, QueryDict
 from django.template.response import TemplateResponse
+from django.views.decorators.debug import sensitive_post_parameters
 
 from registry.errors import NotAllowed
 from registry.events.actors import Actor, administrator_actor
@@ -31,6 +33,10 @@ def submitted(request: HttpRequest) -> QueryDict | None:
     return request.POST if request.method == "POST" else None
 
 
+def paged(request: HttpRequest, rows: Any, size: int) -> Page:
+    return Paginator(rows, size).get_page(request.GET.get("page"))
+
+
 def require(request: HttpRequest, capability: Capability) -> None:
     if not administrator_of(request).can(capability):
         raise PermissionDenied(f"You may not {capability}.")
@@ -48,7 +54,7 @@ def console_view(capability: Capability) -> Callable[[View], View]:
             except NotAllowed as error:
                 raise PermissionDenied(str(error)) from error
 
-        return admin.site.admin_view(guarded)
+        return admin.site.admin_view(sensitive_post_parameters()(guarded))
 
     return decorate
 

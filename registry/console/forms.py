@@ -1,6 +1,5 @@
 """What the console's forms share. The operations behind them hold the rules."""
 
-import copy
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -19,12 +18,12 @@ def show_error(form: forms.BaseForm, error: OperationError, field: str | None = 
     form.add_error(field if field in form.fields else None, str(error))
 
 
-def attempt(form: forms.BaseForm, act: Callable[[], T]) -> T | None:
+def attempt(form: forms.BaseForm, act: Callable[[], T], field: str | None = None) -> T | None:
     """What `act` returns. None if the form is invalid, or now shows an operation's refusal."""
     try:
         return act() if form.is_valid() else None
     except OperationError as error:
-        show_error(form, error)
+        show_error(form, error, field)
         return None
 
 
@@ -65,8 +64,6 @@ class EditForm(forms.ModelForm):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        #: Validation writes to `instance`.
-        self.original = copy.copy(self.instance)
         self.order_fields([name for name in self.fields if name != "reason"])
         for name, field in self.fields.items():
             field.show_hidden_initial = name != "reason"

@@ -8,7 +8,7 @@ from django.http import HttpRequest
 
 from protocol.keys import PrivateKey
 from registry.accounts import sessions, signing
-from registry.errors import OperationError
+from registry.console.forms import checked
 from registry.events.origins import origin_of
 from registry.keys.signers import Signer
 from registry.models import Administrator
@@ -64,9 +64,14 @@ class SigningForm(forms.Form):
 
     def clean_password(self) -> str:
         password: str = self.cleaned_data["password"]
-        try:
-            self.signer = signing.unlock(self.administrator, password, origin_of(self.request.META))
-        except OperationError as error:
-            raise forms.ValidationError(str(error)) from None
+        origin = origin_of(self.request.META)
+        self.signer = checked(signing.unlock, self.administrator, password, origin)
         remember(self.request, self.signer)
         return password
+
+
+def bind(kind: Any, request: HttpRequest, data: Any, **options: Any) -> Any:
+    """A form of any class, which gets the request if it signs."""
+    if issubclass(kind, SigningForm):
+        return kind(request, data, **options)
+    return kind(data, **options)

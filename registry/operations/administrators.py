@@ -114,17 +114,18 @@ def set_role(
         _record(Action.ADMINISTRATOR_SET_ROLE, actor, administrator, change, reason)
 
 
-def disable(actor: Actor, administrator: Administrator, reason: str = "") -> None:
+def disable(actor: Actor, administrator: Administrator, reason: str = "") -> bool:
     """Their sessions, links and signing key end now. The devices that they registered go on."""
     with changing_people():
         _begin(actor, administrator)
         if not administrator.is_active:
-            return
+            return False
         _require_another_owner(administrator)
         administrator.is_active = False
         administrator.save(update_fields=["is_active"])
         details = _revoke(actor, administrator) | {"devices": administrator.clients.count()}
         _record(Action.ADMINISTRATOR_DISABLE, actor, administrator, details, reason)
+        return True
 
 
 def enable(actor: Actor, administrator: Administrator, reason: str = "") -> str:

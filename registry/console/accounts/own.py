@@ -6,7 +6,6 @@ from django.contrib import messages
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.urls import reverse
-from django.views.decorators.debug import sensitive_post_parameters
 
 from protocol.host import qr
 from registry.accounts import codes, sessions
@@ -39,7 +38,6 @@ def account(request: HttpRequest) -> HttpResponse:
 
 
 @any_role
-@sensitive_post_parameters()
 def password(request: HttpRequest) -> HttpResponse:
     form = forms.PasswordForm(request, submitted(request))
     if form.is_valid():
@@ -56,7 +54,6 @@ def password(request: HttpRequest) -> HttpResponse:
 
 
 @any_role
-@sensitive_post_parameters()
 def authenticator(request: HttpRequest) -> HttpResponse:
     person, actor = administrator_of(request), actor_of(request)
     secret = sessions.recall(request.session, _NEW_SECRET)
@@ -91,7 +88,6 @@ def authenticator(request: HttpRequest) -> HttpResponse:
 
 
 @any_role
-@sensitive_post_parameters()
 def remove_authenticator(request: HttpRequest) -> HttpResponse:
     form = forms.ConfirmForm(request, submitted(request))
     if form.is_valid():
@@ -107,7 +103,6 @@ def remove_authenticator(request: HttpRequest) -> HttpResponse:
 
 
 @any_role
-@sensitive_post_parameters()
 def recovery_codes(request: HttpRequest) -> HttpResponse:
     form = forms.ConfirmForm(request, submitted(request))
     if form.is_valid():

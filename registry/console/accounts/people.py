@@ -6,7 +6,6 @@ from typing import Any
 
 from django import forms
 from django.contrib import admin, messages
-from django.core.paginator import Paginator
 from django.db.models import Q, QuerySet
 from django.db.models.functions import Lower
 from django.http import HttpRequest, HttpResponseBase
@@ -15,10 +14,10 @@ from django.urls import URLPattern
 from django.views.decorators.http import require_POST
 
 from registry.accounts import links, lockout
-from registry.console.access import actor_of, page
+from registry.console.access import actor_of, page, paged
 from registry.console.accounts.forms import ROLE_SUMMARIES
-from registry.console.admins.actions import Action
-from registry.console.admins.base import ConsoleAdmin, SignedModelForm
+from registry.console.admins.actions import Action, calling
+from registry.console.admins.base import ConsoleAdmin
 from registry.console.admins.lists import Select, badge, column, two_lines
 from registry.console.forms import EditForm, ReasonField, checked
 from registry.console.signing import SigningForm
@@ -37,7 +36,7 @@ class ConfirmedForm(SigningForm):
     reason = ReasonField(required=False)
 
 
-class PersonForm(SignedModelForm):
+class PersonForm(SigningForm, forms.ModelForm):
     password_help = ConfirmedForm.password_help
     role = forms.ChoiceField(choices=_ROLES, widget=forms.RadioSelect, initial=Role.REGISTRAR)
 
@@ -90,12 +89,6 @@ def _renew(operation: Any, request: HttpRequest, person: Administrator, form: An
     return _link_page(request, person.name, link, f"{hours} hours")
 
 
-def _disable(request: HttpRequest, person: Administrator, form: Any) -> bool:
-    was_active = person.is_active
-    administrators.disable(actor_of(request), person, form.cleaned_data["reason"])
-    return was_active
-
-
 @admin.register(Administrator)
 class PersonAdmin(ConsoleAdmin):
     title = "People"
@@ -122,7 +115,7 @@ class PersonAdmin(ConsoleAdmin):
             "Disable",
             "Their sessions and signing key stop working at once, for good. The devices that they "
             "registered keep working, and their page lists them for you to review.",
-            _disable,
+            calling(administrators.disable),
             "disabled",
             form=ConfirmedForm,
             danger=True,
@@ -158,11 +151,12 @@ class PersonAdmin(ConsoleAdmin):
         return links.live().filter(purpose=Invitation.Purpose.JOIN).order_by("created_at")
 
     def details(self, request: HttpRequest, obj: Administrator) -> dict[str, Any]:
-        devices = Paginator(obj.clients.order_by("-registered_at", "id"), self.list_per_page)
         return {
             "state": _state(obj),
             "keys": Key.objects.filter(owner=obj.pk).order_by("-installed_at"),
-            "devices": devices.get_page(request.GET.get("page")),
+            "devices": paged(
+                request, obj.clients.order_by("-registered_at", "id"), self.list_per_page
+            ),
             "lock_minutes": lockout.MINUTES,
         }
 
@@ -171,12 +165,12 @@ class PersonAdmin(ConsoleAdmin):
         link = invitations.invite(actor_of(request), name, role)
         return _link_page(request, name, link, f"{links.LIFETIME.days} days")
 
-    def save_change(self, request: HttpRequest, form: RoleForm) -> HttpResponseBase:
-        person, role, reason = form.original, form.instance.role, form.cleaned_data["reason"]
+    def save_change(self, request: HttpRequest, form: RoleForm, obj: Administrator) -> Any:
+        role, reason = form.cleaned_data["role"], form.cleaned_data["reason"]
         if form.seen:
-            administrators.set_role(actor_of(request), person, role, reason, form.seen)
-        answer = self.done(request, f"The role of {person} is {person.get_role_display()}.", person)
-        return redirect("console:account") if person == request.user else answer
+            administrators.set_role(actor_of(request), obj, role, reason, form.seen)
+        answer = self.done(request, f"The role of {obj} is {obj.get_role_display()}.", obj)
+        return redirect("console:account") if obj == request.user else answer
 
     def cancel(self, request: HttpRequest, pk: int) -> HttpResponseBase:
         try:

@@ -20,15 +20,16 @@ from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponseBase
 from django.shortcuts import redirect
 
-from registry.console.access import submitted
+from registry.console.access import actor_of, submitted
 from registry.console.forms import ReasonForm, attempt
-from registry.console.signing import SigningForm
+from registry.console.signing import bind
 from registry.errors import NotAllowed, OperationError
 from registry.roles import Capability
 
 #: Well inside any proxy's patience.
 STEP_SECONDS = 5.0
 SHOWN = 8
+_SENT_AGAIN = {"members", "progress"}
 _CHANGED = "They have changed since this form was opened. Check them, and send it again."
 _STOPPED = "Others match now than those you confirmed, so the rest were left as they are."
 
@@ -66,7 +67,7 @@ class Action:
         return _Selection(self, admin, request, selected).respond()
 
     def on_one(self, admin: Any, request: HttpRequest, obj: Any) -> Any:
-        form = self.bind(request, submitted(request), admin.get_action_initial(request, obj))
+        form = bind(self.form, request, submitted(request), initial=admin.get_initial(request, obj))
         itself = admin.model.objects.filter(pk=obj.pk)
 
         def act() -> Any:
@@ -83,9 +84,15 @@ class Action:
         say(request, f"{obj}: {self.done if result else self.needless}.")
         return redirect(admin.url(itself.first()))
 
-    def bind(self, request: HttpRequest, data: Any, initial: Any = None) -> Any:
-        signs = issubclass(self.form, SigningForm)
-        return self.form(*[request] * signs, data, initial=initial)
+
+def calling(operation: Callable[..., Any], by_id: bool = False, **more: object) -> Any:
+    """A `run` whose form's fields are the operation's arguments. It gives False for no change."""
+
+    def run(request: HttpRequest, obj: Any, form: Any) -> bool:
+        values = {name: form.cleaned_data[name] for name in form.base_fields} | more
+        return operation(actor_of(request), obj.pk if by_id else obj, **values) is not False
+
+    return run
 
 
 @dataclass
@@ -116,7 +123,7 @@ class _Selection:
 
     def respond(self) -> Any:
         action, data = self.action, self.request.POST
-        form = action.bind(self.request, data if "members" in data or "progress" in data else None)
+        form = bind(action.form, self.request, data if data.keys() & _SENT_AGAIN else None)
         if "progress" in data and not action.at_once and form.is_valid():
             try:
                 state = signing.loads(data["progress"], salt=self.salt(), max_age=3600)

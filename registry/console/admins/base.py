@@ -1,27 +1,24 @@
 """A ModelAdmin that asks the role what is allowed, and leaves every write to an operation."""
 
+from copy import copy
+from functools import partial
 from typing import Any
 
 from django import forms
 from django.contrib import admin, messages
 from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
+from django.core.exceptions import PermissionDenied
 from django.http import Http404, HttpRequest, HttpResponseBase
 from django.shortcuts import redirect
 from django.urls import URLPattern, path, reverse
 from django.utils import timezone
-from django.views.decorators.debug import sensitive_post_parameters
 
-from registry.console.access import administrator_of, console_view, page, require
+from registry.console.access import administrator_of, console_view, page, require, submitted
 from registry.console.admins.actions import Action
 from registry.console.admins.lists import PagedList, ticked
 from registry.console.forms import attempt
-from registry.console.signing import SigningForm
+from registry.console.signing import bind
 from registry.roles import Capability
-
-
-class SignedModelForm(SigningForm, forms.ModelForm):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(self.request, *args, **kwargs)
 
 
 class ConsoleAdmin(admin.ModelAdmin):
@@ -44,7 +41,6 @@ class ConsoleAdmin(admin.ModelAdmin):
     actions: Any = ()
     object_actions: tuple[Action, ...] = ()
     list_per_page = 50
-    preserve_filters = False
     empty_value_display = ""
 
     def has_view_permission(self, request: HttpRequest, obj: Any = None) -> bool:
@@ -77,7 +73,7 @@ class ConsoleAdmin(admin.ModelAdmin):
         return routes
 
     def route(self, rule: str, view: Any, name: str, needs: Capability | None = None) -> URLPattern:
-        guarded = console_view(needs or self.viewed_with)(sensitive_post_parameters()(view))
+        guarded = console_view(needs or self.viewed_with)(view)
         return path(rule, guarded, name=f"registry_{self.opts.model_name}_{name}")
 
     def url(self, obj: Any = None) -> str:
@@ -147,60 +143,37 @@ class ConsoleAdmin(admin.ModelAdmin):
                 return action.on_one(self, request, self.get_object(request, object_id))
         raise Http404
 
-    def get_action_initial(self, request: HttpRequest, obj: Any) -> dict[str, Any]:
+    def get_initial(self, request: HttpRequest, obj: Any) -> dict[str, Any]:
+        """For the object's change form, and the forms of its actions."""
         return {}
 
     # Adding and changing
 
-    def save_new(self, request: HttpRequest, form: Any) -> HttpResponseBase:
-        """Call the operation. Its refusal goes on the form."""
-        raise NotImplementedError
-
-    def save_change(self, request: HttpRequest, form: Any) -> HttpResponseBase | None:
-        """Call the operation with `form.seen`. None shows the form again."""
-        raise NotImplementedError
-
-    def get_add_form(self, request: HttpRequest) -> Any:
-        return self.add_form
-
-    def get_form(
-        self, request: HttpRequest, obj: Any = None, change: bool = False, **kwargs: Any
-    ) -> Any:
-        form = self.form if obj else self.get_add_form(request)
-        # Django passes a form no request, which one that signs needs.
-        return type(form.__name__, (form,), {"request": request})
-
-    def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
-        return {name: request.GET[name] for name in self.prefilled if name in request.GET}
-
     def changeform_view(
-        self, request: HttpRequest, object_id: Any = None, form_url: str = "", *_: Any
+        self, request: HttpRequest, object_id: Any = None, *_: Any, add_form: Any = None
     ) -> Any:
-        if object_id and request.method != "POST" and not self.has_change_permission(request):
+        """Django's saves the row itself, and holds SQLite's lock while a password is hashed."""
+        obj = self.get_object(request, object_id) if object_id else None
+        if obj is None:
+            kind, save = add_form or self.add_form, self.save_new
+            initial = {name: request.GET[name] for name in self.prefilled if name in request.GET}
+        elif self.has_change_permission(request):
+            kind, save = self.form, partial(self.save_change, obj=obj)
+            initial = self.get_initial(request, obj)
+        elif request.method == "POST":
+            raise PermissionDenied
+        else:
             return self.detail_view(request, object_id)
-        # Without Django's transaction, which would hold SQLite's lock while a password is hashed.
-        return self._changeform_view(request, object_id, form_url, None)  # type: ignore[attr-defined]
-
-    def render_change_form(self, request: HttpRequest, context: Any, *_: Any, **__: Any) -> Any:
-        return self._form_page(request, context["adminform"].form)
-
-    def _form_page(self, request: HttpRequest, form: Any) -> HttpResponseBase:
-        obj = form.original if form.instance.pk and hasattr(form, "original") else None
-        return self.render(
+        # A copy, since validation writes to it.
+        form = bind(kind, request, submitted(request), instance=copy(obj), initial=initial)
+        return attempt(form, lambda: save(request, form)) or self.render(
             request, "change_form", form.title.format(obj), obj, form=form, words=form
         )
 
-    def save_model(self, request: Any, obj: Any, form: Any, change: bool) -> None:
-        save = self.save_change if change else self.save_new
-        request.saved = attempt(form, lambda: save(request, form)) or self._form_page(request, form)
+    def save_new(self, request: HttpRequest, form: Any) -> HttpResponseBase | None:
+        """Call the operation. Its refusal goes on the form."""
+        raise NotImplementedError
 
-    def response_add(self, request: Any, obj: Any, post_url_continue: Any = None) -> Any:
-        return request.saved
-
-    def response_change(self, request: Any, obj: Any) -> Any:
-        return request.saved
-
-    def _leave_to_the_operation(self, *_: Any, **__: Any) -> Any:
-        """It has written the relations, and its audit event is the only record."""
-
-    save_related = log_addition = log_change = _leave_to_the_operation
+    def save_change(self, request: HttpRequest, form: Any, obj: Any) -> HttpResponseBase | None:
+        """Call the operation with `form.seen`. None shows the form again."""
+        raise NotImplementedError

@@ -4,11 +4,10 @@ from uuid import UUID
 
 from django import forms
 from django.contrib import messages
-from django.core.paginator import Paginator
 from django.http import HttpRequest, HttpResponseBase
 from django.shortcuts import get_object_or_404, redirect
 
-from registry.console.access import actor_of, console_view, page, submitted
+from registry.console.access import actor_of, console_view, page, paged, submitted
 from registry.console.bulk.handover import Handover
 from registry.console.bulk.uploads import ROWS_A_PAGE
 from registry.console.forms import ReasonField
@@ -35,7 +34,7 @@ def detail(request: HttpRequest, batch_id: UUID) -> HttpResponseBase:
         f"Batch {batch.name}",
         batch=batch,
         waiting=batches.reissuable(batch).count(),
-        pages=Paginator(members, ROWS_A_PAGE).get_page(request.GET.get("page")),
+        pages=paged(request, members, ROWS_A_PAGE),
     )
 
 

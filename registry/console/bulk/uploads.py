@@ -4,14 +4,13 @@ from uuid import UUID
 
 from django import forms
 from django.contrib import messages
-from django.core.paginator import Paginator
 from django.http import HttpRequest, HttpResponseBase
 from django.shortcuts import redirect
 
 from registry.bulk.lists import DeviceList
 from registry.bulk.plans import plan_for
 from registry.bulk.problems import MAX_BYTES, BadList, Problem
-from registry.console.access import actor_of, console_view, page, submitted
+from registry.console.access import actor_of, console_view, page, paged, submitted
 from registry.console.bulk.handover import Handover
 from registry.console.signing import SigningForm
 from registry.errors import OperationError
@@ -68,9 +67,8 @@ def upload(request: HttpRequest) -> HttpResponseBase:
             return redirect("console:bulk_preview", kept.id)
         except BadList as error:
             problems = error.problems
-    earlier = Paginator(
-        Batch.objects.select_related("created_by").order_by("-created_at"), _BATCHES_A_PAGE
-    ).get_page(request.GET.get("page"))
+    newest_first = Batch.objects.select_related("created_by").order_by("-created_at")
+    earlier = paged(request, newest_first, _BATCHES_A_PAGE)
     return page(
         request,
         "console/bulk/upload.html",
@@ -103,7 +101,7 @@ def preview(request: HttpRequest, upload_id: UUID) -> HttpResponseBase:
         except OperationError as error:
             messages.error(request, str(error))
     plan = plan_for(devices.rows)
-    rows = Paginator(devices.rows, ROWS_A_PAGE).get_page(request.GET.get("page"))
+    rows = paged(request, devices.rows, ROWS_A_PAGE)
     return page(
         request,
         "console/bulk/preview.html",

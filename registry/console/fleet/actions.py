@@ -1,6 +1,5 @@
 """What can be done to one device or to a selection, and the words for it."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ from django.http import HttpRequest
 from django.shortcuts import get_object_or_404
 
 from registry.console.access import actor_of, console_view
-from registry.console.admins.actions import Action
+from registry.console.admins.actions import Action, calling
 from registry.console.fleet import credentials, handover
 from registry.console.fleet.forms import CycleForm, GrantForm, MoveForm, OneReenrolForm, ReenrolForm
 from registry.console.forms import ask_first
@@ -21,15 +20,7 @@ from registry.models import Client
 from registry.operations import devices, permissions
 from registry.roles import Capability
 
-
-def _calling(operation: Callable[..., bool], **more: object) -> Callable[..., bool]:
-    """The form's fields are the operation's arguments."""
-
-    def run(request: HttpRequest, device: Client, form: Any) -> bool:
-        values = {name: form.cleaned_data[name] for name in form.base_fields}
-        return operation(actor_of(request), device.id, **values, **more)
-
-    return run
+_calling = partial(calling, by_id=True)
 
 
 def warn_of_cutting_off(moved: QuerySet[Client], form: Any) -> None:

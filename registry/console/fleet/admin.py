@@ -101,7 +101,7 @@ class DeviceAdmin(ConsoleAdmin):
     def details(self, request: HttpRequest, obj: Any) -> dict[str, Any]:
         return device.details(request, obj.standing)
 
-    def get_action_initial(self, request: HttpRequest, obj: Client) -> dict[str, Any]:
+    def get_initial(self, request: HttpRequest, obj: Client) -> dict[str, Any]:
         return {"group": obj.group.name, "count": obj.reenrolments, "code": request.GET.get("code")}
 
     def add_view(self, request: HttpRequest, *arguments: Any, **options: Any) -> Any:
@@ -122,9 +122,10 @@ class DeviceAdmin(ConsoleAdmin):
         )
         return credential_page(request, made)
 
-    def save_change(self, request: HttpRequest, form: DeviceEditForm) -> HttpResponseBase:
-        obj, reason = form.instance, form.cleaned_data["reason"]
+    def save_change(self, request: HttpRequest, form: DeviceEditForm, obj: Client) -> Any:
+        reason = form.cleaned_data["reason"]
         if "group" in form.seen:
             warn_of_cutting_off(Client.objects.filter(id=obj.id), form)
         changed = devices.edit(actor_of(request), obj.id, form.description, reason, form.seen)
-        return self.done(request, f"{obj}: {'saved' if changed else 'nothing changed'}.", obj)
+        outcome = "saved" if changed else "nothing changed"
+        return self.done(request, f"{form.instance}: {outcome}.", obj)

@@ -8,7 +8,6 @@ from django.conf import settings
 from django.core import signing
 
 from protocol.suites import SUITES, Suite
-from registry.console.admins.base import SignedModelForm
 from registry.console.forms import EditForm, ReasonField, ReasonForm
 from registry.console.signing import SigningForm
 from registry.keys.suites import default_suite
@@ -16,6 +15,10 @@ from registry.models import DEFAULT_GROUP, Client, Group, Permission
 from registry.store.changes import Description
 
 _TICKET = "device to register"
+
+
+def _new_ticket() -> str:
+    return signing.Signer(salt=_TICKET).sign(uuid4().hex)
 
 
 def _suite_choices() -> list[tuple[str, str]]:
@@ -83,20 +86,13 @@ class DeviceEditForm(DescriptionForm, EditForm):
     explanation = "A new group's policy applies at once, to the present key too."
     reason = ReasonField()
 
-    def __init__(self, *args: Any, instance: Client) -> None:
-        super().__init__(*args, instance=instance, initial={"group": instance.group.name})
 
-
-class RegisterForm(DescriptionForm, SignedModelForm):
+class RegisterForm(SigningForm, DescriptionForm):
     title = submit = "Register device"
     suite = _suite_field("The algorithms of its key. Keep this unless the maker says otherwise.")
+    suite.initial = lambda: default_suite().name
     #: The new device's ID, chosen when the form is drawn. Sending the form twice finds it taken.
-    ticket = forms.CharField(widget=forms.HiddenInput, required=False)
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self.fields["suite"].initial = default_suite().name
-        self.fields["ticket"].initial = _new_ticket()
+    ticket = forms.CharField(widget=forms.HiddenInput, required=False, initial=_new_ticket)
 
     def clean_ticket(self) -> UUID:
         if client_id := ticketed(self.data):
@@ -110,7 +106,3 @@ def ticketed(data: Any) -> UUID | None:
         return UUID(signing.Signer(salt=_TICKET).unsign(data.get("ticket", "")))
     except signing.BadSignature:
         return None
-
-
-def _new_ticket() -> str:
-    return signing.Signer(salt=_TICKET).sign(uuid4().hex)

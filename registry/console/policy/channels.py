@@ -1,5 +1,6 @@
 """Where notices go, and whether they are getting there."""
 
+from functools import partial
 from typing import Any
 
 from django import forms
@@ -10,7 +11,7 @@ from django.http import HttpRequest, HttpResponseBase
 from django.urls import URLPattern
 
 from registry.console.access import actor_of, page
-from registry.console.admins.actions import Action
+from registry.console.admins.actions import Action, calling
 from registry.console.admins.base import ConsoleAdmin
 from registry.console.admins.lists import Select, badge, column, two_lines
 from registry.formats import durations
@@ -63,16 +64,6 @@ def _state(channel: Channel) -> str:
     return badge("Working", "good") if channel.last_sent_at else badge("Nothing sent yet")
 
 
-def _send_test(request: HttpRequest, channel: Channel, form: Any) -> bool:
-    channels.send_test(actor_of(request), channel)
-    return True
-
-
-def _remove(request: HttpRequest, channel: Channel, form: Any) -> bool:
-    channels.remove(actor_of(request), channel, form.cleaned_data["reason"])
-    return True
-
-
 @admin.register(Channel)
 class ChannelAdmin(ConsoleAdmin):
     title = "Notices"
@@ -96,18 +87,26 @@ class ChannelAdmin(ConsoleAdmin):
             "test",
             "Send a test",
             "It goes at once, even to a channel that is waiting after a failure.",
-            _send_test,
+            calling(channels.send_test),
             "a test is on its way. Reload in a few seconds to see how it went",
             form=forms.Form,
         ),
         Action(
-            "remove", "Remove", "Its waiting notices are not sent.", _remove, "removed", danger=True
+            "remove",
+            "Remove",
+            "Its waiting notices are not sent.",
+            calling(channels.remove),
+            "removed",
+            danger=True,
         ),
     )
 
     def get_urls(self) -> list[URLPattern]:
-        webhook = self.route("add/webhook/", self.add_view, "add_webhook", self.managed_with)
-        return [webhook, *super().get_urls()]
+        view = partial(self.changeform_view, add_form=WebhookForm)
+        return [
+            self.route("add/webhook/", view, "add_webhook", self.managed_with),
+            *super().get_urls(),
+        ]
 
     def get_queryset(self, request: HttpRequest) -> QuerySet:
         return Channel.objects.annotate(waiting=Count("notices"))
@@ -120,9 +119,6 @@ class ChannelAdmin(ConsoleAdmin):
         kinds = [NoticeKind(kind).label for kind in obj.kinds.split()]
         told = "Everything" if len(kinds) == len(channels.KINDS) else "; ".join(kinds)
         return {"kinds": told, "digest": durations.in_words(obj.digest_every), "state": _state(obj)}
-
-    def get_add_form(self, request: HttpRequest) -> Any:
-        return WebhookForm if request.path.endswith("/webhook/") else EmailForm
 
     def save_new(self, request: HttpRequest, form: ChannelForm) -> HttpResponseBase:
         values = form.cleaned_data

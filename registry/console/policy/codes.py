@@ -4,11 +4,10 @@ from typing import Any
 
 from django import forms
 from django.contrib import admin
-from django.core.paginator import Paginator
 from django.db.models import Count, QuerySet
 from django.http import HttpRequest, HttpResponseBase
 
-from registry.console.access import actor_of
+from registry.console.access import actor_of, paged
 from registry.console.admins.base import ConsoleAdmin
 from registry.console.admins.lists import Select, column, listed, two_lines
 from registry.console.forms import EditForm
@@ -63,10 +62,9 @@ class CodeAdmin(ConsoleAdmin):
         return Permission.objects.annotate(devices=Count("clients")).prefetch_related("groups")
 
     def details(self, request: HttpRequest, obj: Permission) -> dict[str, Any]:
-        devices = Paginator(obj.clients.order_by("name", "id"), self.list_per_page)
-        return {"page": devices.get_page(request.GET.get("page"))}
+        return {"page": paged(request, obj.clients.order_by("name", "id"), self.list_per_page)}
 
-    def save_change(self, request: HttpRequest, form: Any) -> HttpResponseBase:
+    def save_change(self, request: HttpRequest, form: Any, obj: Any = None) -> HttpResponseBase:
         values, had = form.cleaned_data, request.POST.getlist("initial-groups")
         grants = {
             group: wanted

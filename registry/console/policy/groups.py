@@ -11,7 +11,7 @@ from django.http import HttpRequest, HttpResponseBase
 from django.utils.html import format_html
 
 from registry.console.access import actor_of
-from registry.console.admins.actions import Action
+from registry.console.admins.actions import Action, calling
 from registry.console.admins.base import ConsoleAdmin
 from registry.console.admins.lists import Select, column, listed
 from registry.console.forms import EditForm
@@ -78,13 +78,13 @@ class PolicyForm(EditForm):
         # These are typed as text, which `policy.parse` validates.
         exclude = tuple(_FIELDS)
 
-    def __init__(self, *args: Any, instance: Group, **kwargs: Any) -> None:
-        super().__init__(*args, instance=instance, initial=policy.texts_of(instance))
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
         for name, (label, help_text) in _FIELDS.items():
             options: Any = {"label": label, "help_text": help_text, "show_hidden_initial": True}
             self.fields[name] = (
                 forms.ChoiceField(choices=[("yes", "Yes"), ("no", "No")], **options)
-                if isinstance(getattr(instance, name), bool)
+                if isinstance(getattr(self.instance, name), bool)
                 else forms.CharField(max_length=40, **options)
             )
         self.order_fields(list(_FIELDS))
@@ -113,11 +113,6 @@ def _size(group: Any) -> str:
     return format_html(link, list_url(group=group.id), f"{group.size:,}", group)
 
 
-def _remove(request: HttpRequest, group: Group, form: Any) -> bool:
-    policy.remove_group(actor_of(request), group, form.cleaned_data["reason"])
-    return True
-
-
 @admin.register(Group)
 class GroupAdmin(ConsoleAdmin):
     title = "Groups"
@@ -136,7 +131,12 @@ class GroupAdmin(ConsoleAdmin):
     add_form, form = NewGroupForm, PolicyForm
     actions = (
         Action(
-            "remove", "Remove", "Its policy and grants go too.", _remove, "removed", danger=True
+            "remove",
+            "Remove",
+            "Its policy and grants go too.",
+            calling(policy.remove_group),
+            "removed",
+            danger=True,
         ),
     )
 
@@ -153,14 +153,17 @@ class GroupAdmin(ConsoleAdmin):
             "removable": obj.name != DEFAULT_GROUP and not obj.clients.exists(),
         }
 
+    def get_initial(self, request: HttpRequest, obj: Group) -> dict[str, Any]:
+        return policy.texts_of(obj)
+
     def save_new(self, request: HttpRequest, form: NewGroupForm) -> HttpResponseBase:
         group, created = policy.ensure_group(actor_of(request), form.cleaned_data["name"])
         if not created:
             raise OperationError(f"A group named {group.name!r} already exists.", "name")
         return self.done(request, f"Added {group.name}.", group)
 
-    def save_change(self, request: HttpRequest, form: PolicyForm) -> HttpResponseBase | None:
-        group, texts = form.original, {name: form.cleaned_data[name] for name in form.seen}
+    def save_change(self, request: HttpRequest, form: PolicyForm, obj: Group) -> Any:
+        group, texts = obj, {name: form.cleaned_data[name] for name in form.seen}
         values, present = policy.parse(texts), policy.texts_of(group)
         changes = [
             (label, _in_words(group, name), _in_words(policy.proposed(group, values), name))

@@ -1,7 +1,6 @@
 """The services that may check tokens, and their secrets."""
 
 from datetime import timedelta
-from functools import partial
 from typing import Any
 
 from django import forms
@@ -13,7 +12,7 @@ from django.utils import timezone
 
 from protocol.server.records import DAY
 from registry.console.access import actor_of, page
-from registry.console.admins.actions import Action
+from registry.console.admins.actions import Action, calling
 from registry.console.admins.base import ConsoleAdmin
 from registry.console.admins.lists import Select, badge, column, mono, two_lines
 from registry.console.forms import EditForm, ReasonForm
@@ -74,10 +73,6 @@ def _rotate(request: HttpRequest, service: Service, form: RotationForm) -> HttpR
     return _secret_page(request, service, secret)
 
 
-def _set_active(active: bool, request: HttpRequest, service: Service, form: ReasonForm) -> bool:
-    return services.set_active(actor_of(request), service, active, form.cleaned_data["reason"])
-
-
 @admin.register(Service)
 class ServiceAdmin(ConsoleAdmin):
     title = "Services"
@@ -98,13 +93,17 @@ class ServiceAdmin(ConsoleAdmin):
     add_form, form = NewServiceForm, HostsForm
     actions = (
         Action(
-            "enable", "Enable", "Its secret works again.", partial(_set_active, True), "enabled"
+            "enable",
+            "Enable",
+            "Its secret works again.",
+            calling(services.set_active, active=True),
+            "enabled",
         ),
         Action(
             "disable",
             "Disable",
             "It can no longer check tokens, so it will turn every device away.",
-            partial(_set_active, False),
+            calling(services.set_active, active=False),
             "disabled",
             danger=True,
         ),
@@ -120,7 +119,7 @@ class ServiceAdmin(ConsoleAdmin):
         ),
     )
 
-    def get_action_initial(self, request: HttpRequest, obj: Service) -> dict[str, Any]:
+    def get_initial(self, request: HttpRequest, obj: Service) -> dict[str, Any]:
         return {
             "last_rotation": obj.old_secret_expires_at and obj.old_secret_expires_at.isoformat()
         }
@@ -129,10 +128,9 @@ class ServiceAdmin(ConsoleAdmin):
         added = services.add(actor_of(request), form.cleaned_data["name"], form.listed)
         return _secret_page(request, *added)
 
-    def save_change(self, request: HttpRequest, form: HostsForm) -> HttpResponseBase:
-        service = form.original
+    def save_change(self, request: HttpRequest, form: HostsForm, obj: Service) -> Any:
         if "hosts" not in form.seen:
-            return self.done(request, "Nothing was changed.", service)
-        service.hosts = form.seen["hosts"]
-        services.set_hosts(actor_of(request), service, form.listed, form.cleaned_data["reason"])
-        return self.done(request, f"Saved {service}.", service)
+            return self.done(request, "Nothing was changed.", obj)
+        obj.hosts = form.seen["hosts"]
+        services.set_hosts(actor_of(request), obj, form.listed, form.cleaned_data["reason"])
+        return self.done(request, f"Saved {obj}.", obj)
