@@ -9,6 +9,7 @@ from registry.roles import Capability
 
 
 class Link(NamedTuple):
+    heading: str
     label: str
     url: str
     icon: str
@@ -42,25 +43,16 @@ def list_url(**filters: Any) -> str:
     return reverse("admin:registry_client_changelist", query=filters)
 
 
-def sections(person: Administrator) -> list[tuple[str, list[Link]]]:
-    found = []
-    for heading, entries in _SECTIONS.items():
-        links = [
-            Link(label, reverse(name), icon)
-            for label, name, icon, capability in entries
-            if person.can(capability)
-        ]
-        if links:
-            found.append((heading, links))
-    return found
-
-
-def current(path: str, shown: list[tuple[str, list[Link]]]) -> str:
-    """The address of the link that a page belongs under."""
+def links(person: Administrator, path: str) -> dict[str, Any]:
+    """For the template: the links, and the address of the one that this page belongs under."""
+    shown = [
+        Link(heading, label, reverse(name), icon)
+        for heading, entries in _SECTIONS.items()
+        for label, name, icon, capability in entries
+        if person.can(capability)
+    ]
     home = reverse("admin:index")
-    if path == home:
-        return home
     if path.startswith(f"{home}devices/"):
-        path = reverse("admin:registry_client_changelist")
-    urls = [link.url for _, links in shown for link in links if link.url != home]
-    return max((url for url in urls if path.startswith(url)), key=len, default="")
+        path = list_url()
+    above = [link.url for link in shown if path.startswith(link.url) and link.url != home]
+    return {"person": person, "links": shown, "current": max(above, key=len, default=path)}

@@ -36,15 +36,7 @@ def _page_to_return_to(request: HttpRequest) -> str:
 
 
 class ConsoleSite(admin.AdminSite):
-    site_header = site_title = "Quath"
-    site_url = None
-    enable_nav_sidebar = False
     final_catch_all_view = False
-
-    def __init__(self) -> None:
-        super().__init__()
-        # It would go round the operations.
-        self.disable_action("delete_selected")
 
     def admin_view(self, view: Callable[..., Any], cacheable: bool = False) -> Any:
         from registry.accounts import codes

@@ -7,8 +7,8 @@ from django.utils import timezone
 from django.utils.html import format_html
 
 from registry.console import background, icons
-from registry.console import navigation as links
 from registry.console.admins.lists import badge
+from registry.console.navigation import links
 from registry.formats import times
 from registry.models import Administrator
 from registry.roles import Capability
@@ -19,10 +19,7 @@ register.simple_tag(badge)
 
 @register.inclusion_tag("console/includes/navigation.html", takes_context=True)
 def navigation(context: template.RequestContext) -> dict[str, Any]:
-    person = context["user"]
-    sections = links.sections(person)
-    current = links.current(context.request.path, sections)
-    return {"person": person, "sections": sections, "current": current}
+    return links(context["user"], context.request.path)
 
 
 @register.inclusion_tag("console/includes/warnings.html", takes_context=True)

@@ -1,6 +1,8 @@
 """A person's own account: their password and their second factor."""
 
+from collections.abc import Callable
 from datetime import timedelta
+from typing import Any
 
 from django.contrib import messages
 from django.http import HttpRequest, HttpResponse
@@ -12,7 +14,7 @@ from registry.accounts import codes, sessions
 from registry.console import visits
 from registry.console.access import actor_of, administrator_of, console_view, page, submitted
 from registry.console.accounts import forms
-from registry.errors import OperationError
+from registry.console.forms import attempt
 from registry.operations import own_account
 from registry.roles import Capability, Role
 
@@ -21,6 +23,24 @@ any_role = console_view(Capability.VIEW_FLEET)
 
 _NEW_SECRET = "new authenticator"  # noqa: S105
 _SET_UP_TIME = timedelta(hours=1)
+
+
+def _confirmed(kind: Any, title: str, text: str, field: str | None = None) -> Any:
+    """Make a page that is one form, of a function that takes the request and the valid form."""
+
+    def decorate(act: Callable[[HttpRequest, Any], HttpResponse]) -> Any:
+        @any_role
+        def view(request: HttpRequest) -> HttpResponse:
+            form = kind(request, submitted(request))
+            back = reverse("console:account")
+            words: Any = {"explanation": text, "submit": title, "cancel": back}
+            return attempt(form, lambda: act(request, form), field) or page(
+                request, "console/includes/confirm.html", title, form=form, **words
+            )
+
+        return view
+
+    return decorate
 
 
 @any_role
@@ -37,20 +57,12 @@ def account(request: HttpRequest) -> HttpResponse:
     )
 
 
-@any_role
-def password(request: HttpRequest) -> HttpResponse:
-    form = forms.PasswordForm(request, submitted(request))
-    if form.is_valid():
-        new = form.cleaned_data["new"]
-        try:
-            person = own_account.change_password(actor_of(request), form.signer, new)
-        except OperationError as error:
-            forms.show(form, error, "new")
-        else:
-            visits.carry_on(request, person, form.signer)
-            messages.success(request, "Your password is changed. Your other sessions have ended.")
-            return visits.mark_browser(request, redirect("console:account"))
-    return _ask(request, form, "Change password", "Your signing key stays the same.")
+@_confirmed(forms.PasswordForm, "Change password", "Your signing key stays the same.", "new")
+def password(request: HttpRequest, form: forms.PasswordForm) -> HttpResponse:
+    person = own_account.change_password(actor_of(request), form.signer, form.cleaned_data["new"])
+    visits.carry_on(request, person, form.signer)
+    messages.success(request, "Your password is changed. Your other sessions have ended.")
+    return visits.mark_browser(request, redirect("console:account"))
 
 
 @any_role
@@ -63,18 +75,16 @@ def authenticator(request: HttpRequest) -> HttpResponse:
     is_first = person.second_factor_since is None
     form_class = forms.AuthenticatorForm if is_first else forms.ReplaceAuthenticatorForm
     form = form_class(request, submitted(request))
-    if form.is_valid():
+
+    def set_up() -> HttpResponse:
         code = form.cleaned_data["code"]
-        try:
-            person, recovery = own_account.set_authenticator(actor, form.signer, secret, code)
-        except OperationError as error:
-            forms.show(form, error)
-        else:
-            sessions.forget(request.session, _NEW_SECRET)
-            visits.carry_on(request, person, form.signer)
-            return _show_codes(request, recovery)
+        changed, recovery = own_account.set_authenticator(actor, form.signer, secret, code)
+        sessions.forget(request.session, _NEW_SECRET)
+        visits.carry_on(request, changed, form.signer)
+        return _show_codes(request, recovery)
+
     is_forced = is_first and codes.are_required(actor.origin.source)
-    return page(
+    return attempt(form, set_up) or page(
         request,
         "console/accounts/authenticator.html",
         "Set up two-factor sign-in" if is_first else "Replace your authenticator",
@@ -87,37 +97,17 @@ def authenticator(request: HttpRequest) -> HttpResponse:
     )
 
 
-@any_role
-def remove_authenticator(request: HttpRequest) -> HttpResponse:
-    form = forms.ConfirmForm(request, submitted(request))
-    if form.is_valid():
-        try:
-            person = own_account.remove_authenticator(actor_of(request), form.signer)
-        except OperationError as error:
-            forms.show(form, error)
-        else:
-            visits.carry_on(request, person, form.signer)
-            messages.success(request, "Two-factor sign-in is off.")
-            return redirect("console:account")
-    return _ask(request, form, "Turn off two-factor sign-in", "A password alone will let you in.")
+@_confirmed(forms.ConfirmForm, "Turn off two-factor sign-in", "A password alone will let you in.")
+def remove_authenticator(request: HttpRequest, form: forms.ConfirmForm) -> HttpResponse:
+    person = own_account.remove_authenticator(actor_of(request), form.signer)
+    visits.carry_on(request, person, form.signer)
+    messages.success(request, "Two-factor sign-in is off.")
+    return redirect("console:account")
 
 
-@any_role
-def recovery_codes(request: HttpRequest) -> HttpResponse:
-    form = forms.ConfirmForm(request, submitted(request))
-    if form.is_valid():
-        try:
-            recovery = own_account.replace_recovery_codes(actor_of(request), form.signer)
-        except OperationError as error:
-            forms.show(form, error)
-        else:
-            return _show_codes(request, recovery)
-    return _ask(request, form, "Make new recovery codes", "Your old codes will stop working.")
-
-
-def _ask(request: HttpRequest, form: object, title: str, text: str) -> HttpResponse:
-    back, template = reverse("console:account"), "console/includes/confirm.html"
-    return page(request, template, title, form=form, explanation=text, submit=title, cancel=back)
+@_confirmed(forms.ConfirmForm, "Make new recovery codes", "Your old codes will stop working.")
+def recovery_codes(request: HttpRequest, form: forms.ConfirmForm) -> HttpResponse:
+    return _show_codes(request, own_account.replace_recovery_codes(actor_of(request), form.signer))
 
 
 def _show_codes(request: HttpRequest, recovery: list[str]) -> HttpResponse:

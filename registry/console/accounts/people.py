@@ -151,12 +151,11 @@ class PersonAdmin(ConsoleAdmin):
         return links.live().filter(purpose=Invitation.Purpose.JOIN).order_by("created_at")
 
     def details(self, request: HttpRequest, obj: Administrator) -> dict[str, Any]:
+        devices = obj.clients.order_by("-registered_at", "id")
         return {
             "state": _state(obj),
             "keys": Key.objects.filter(owner=obj.pk).order_by("-installed_at"),
-            "devices": paged(
-                request, obj.clients.order_by("-registered_at", "id"), self.list_per_page
-            ),
+            "devices": paged(request, devices, self.list_per_page),
             "lock_minutes": lockout.MINUTES,
         }
 

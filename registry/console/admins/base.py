@@ -56,6 +56,7 @@ class ConsoleAdmin(admin.ModelAdmin):
         return self.form is not forms.ModelForm and self.has_manage_permission(request)
 
     def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        """This also withholds Django's `delete_selected`, which would go round the operations."""
         return False
 
     def get_urls(self) -> list[URLPattern]:

@@ -1,6 +1,7 @@
 """The reviewer's filters."""
 
 from datetime import datetime, timedelta
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -11,6 +12,7 @@ from django.utils import timezone
 from protocol.refusals import Reason
 from registry.audit.filters import CHANGES, UNSUCCESSFUL, Cursor, Filter, parse_moment
 from registry.audit.reviews import Period
+from registry.console.forms import checked
 from registry.errors import OperationError
 from registry.events.actions import Action
 from registry.events.sentences import outcome_in_words
@@ -51,10 +53,7 @@ class MomentField(forms.CharField):
 
     def clean(self, value: object) -> datetime | None:
         text = super().clean(value)
-        try:
-            return parse_moment(text, whole_day=self._whole_day) if text else None
-        except OperationError as error:
-            raise forms.ValidationError(str(error)) from None
+        return checked(partial(parse_moment, whole_day=self._whole_day), text) if text else None
 
 
 class FilterForm(forms.Form):
@@ -94,9 +93,9 @@ class FilterForm(forms.Form):
             self.named = Client.objects.filter(id=device_id).first()
             return str(device_id)
         exact = Q(name=text) | Q(serial=text)
-        partial = Q(name__icontains=text) | Q(serial__icontains=text)
+        in_part = Q(name__icontains=text) | Q(serial__icontains=text)
         found = tuple(Client.objects.filter(exact)[:_MAX_CANDIDATES])
-        found = found or tuple(Client.objects.filter(partial)[:_MAX_CANDIDATES])
+        found = found or tuple(Client.objects.filter(in_part)[:_MAX_CANDIDATES])
         if not found:
             raise forms.ValidationError("No device is called that now. Try it under Search.")
         if len(found) > 1:

@@ -14,12 +14,11 @@ from registry.audit import report as figures
 from registry.audit import reviews
 from registry.audit.retention import archived_count
 from registry.audit.status import seal_status
-from registry.console.access import actor_of, console_view, page
+from registry.console.access import actor_of, console_view, page, submitted
 from registry.console.audit.forms import PeriodForm, SignOffForm
 from registry.console.audit.rows import rows_of
 from registry.console.charts import Share, shares
-from registry.console.forms import show_error
-from registry.errors import OperationError
+from registry.console.forms import attempt
 from registry.events.actions import Action
 from registry.events.sentences import outcome_in_words
 from registry.events.writing import FAILURE, SUCCESS
@@ -38,7 +37,7 @@ _PHASES = {
 @require_http_methods(["GET", "POST"])
 def report(request: HttpRequest) -> HttpResponse:
     form, actor = PeriodForm(request.GET or PeriodForm.last_30_days()), actor_of(request)
-    sign_off = SignOffForm(request.POST if request.method == "POST" else None)
+    sign_off = SignOffForm(submitted(request))
     context: dict[str, Any] = {}
     if form.is_valid():
         period = form.period
@@ -46,14 +45,9 @@ def report(request: HttpRequest) -> HttpResponse:
         address = f"{request.path}?{urlencode(period._asdict())}"
         if sign_off.is_bound:
             actor.require(Capability.SIGN_OFF)
-        if sign_off.is_valid():
-            try:
-                reviews.sign_off(actor, period, sign_off.cleaned_data["finding"])
-            except OperationError as error:
-                show_error(sign_off, error)
-            else:
-                messages.success(request, "Your sign-off is in the audit trail.")
-                return redirect(address)
+        if attempt(sign_off, lambda: reviews.sign_off(actor, period, **sign_off.cleaned_data)):
+            messages.success(request, "Your sign-off is in the audit trail.")
+            return redirect(address)
         reviews.note_reading(actor, "report", period.terms())
         context = {"period": period, "address": address, **_sections(period)}
     return page(

@@ -103,10 +103,8 @@ class ChannelAdmin(ConsoleAdmin):
 
     def get_urls(self) -> list[URLPattern]:
         view = partial(self.changeform_view, add_form=WebhookForm)
-        return [
-            self.route("add/webhook/", view, "add_webhook", self.managed_with),
-            *super().get_urls(),
-        ]
+        webhook = self.route("add/webhook/", view, "add_webhook", self.managed_with)
+        return [webhook, *super().get_urls()]
 
     def get_queryset(self, request: HttpRequest) -> QuerySet:
         return Channel.objects.annotate(waiting=Count("notices"))

@@ -3,11 +3,10 @@
 from django import forms
 from django.conf import settings
 from django.contrib import messages
-from django.core.paginator import Paginator
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 
-from registry.console.access import actor_of, console_view, page, submitted
+from registry.console.access import actor_of, console_view, page, paged, submitted
 from registry.console.forms import ReasonForm, attempt
 from registry.console.policy import recovery_key
 from registry.models import ServerKey
@@ -20,7 +19,6 @@ RETIRED_A_PAGE = 30
 @console_view(Capability.VIEW_FLEET)
 def key_list(request: HttpRequest) -> HttpResponse:
     keys = ServerKey.objects.select_related("key").defer("endorsement", "key__raw")
-    retired = Paginator(keys.filter(current=False).order_by("-id"), RETIRED_A_PAGE)
     return page(
         request,
         "console/policy/server_keys.html",
@@ -28,7 +26,7 @@ def key_list(request: HttpRequest) -> HttpResponse:
         current=keys.filter(current=True).order_by("suite"),
         enabled=[suite.id for suite in settings.QUATH_SUITES],
         recovery=recovery_key.section(),
-        page=retired.get_page(request.GET.get("page")),
+        page=paged(request, keys.filter(current=False).order_by("-id"), RETIRED_A_PAGE),
     )
 
 
