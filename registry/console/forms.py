@@ -61,12 +61,13 @@ class EditForm(forms.ModelForm):
     """Carries the values that it first showed, so that only what its user changed is saved."""
 
     reason = ReasonField(required=False)
+    unwatched: tuple[str, ...] = ("reason",)
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.order_fields([name for name in self.fields if name != "reason"])
         for name, field in self.fields.items():
-            field.show_hidden_initial = name != "reason"
+            field.show_hidden_initial = name not in self.unwatched
 
     @property
     def seen(self) -> dict[str, str]:

@@ -31,7 +31,7 @@ STEP_SECONDS = 5.0
 SHOWN = 8
 _SENT_AGAIN = {"members", "progress"}
 _CHANGED = "They have changed since this form was opened. Check them, and send it again."
-_STOPPED = "Others match now than those you confirmed, so the rest were left as they are."
+_STOPPED = "They are no longer as you confirmed them, so the rest were left as they are."
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Progress:
     total: int
     started_at: float
     last: str = ""
-    #: A digest of the keys that the last step left to do.
+    #: A digest of the rows that the last step left to do.
     remaining: str = ""
     changed: int = 0
     needless: int = 0
@@ -168,12 +168,13 @@ class _Selection:
         waiting = self.admin.existing_at(self.selected, started).order_by("pk")
         if progress.last:
             waiting = waiting.filter(pk__gt=progress.last)
-        keys = list(waiting.values_list("pk", flat=True))
-        if self.action.final and progress.remaining not in ("", _digest(keys)):
-            # One that has only now come to match the filter was never confirmed.
+        rows = list(waiting.values_list("pk", *self.action.watched))
+        is_exact = self.action.final or self.action.watched
+        if is_exact and progress.remaining not in ("", _digest(rows)):
+            # One that has changed, or only now come to match the filter, was never confirmed.
             messages.warning(self.request, _STOPPED)
-            keys = []
-        for done, key in enumerate(keys, 1):
+            rows = []
+        for done, (key, *_) in enumerate(rows, 1):
             try:
                 obj = self.admin.model.objects.filter(pk=key).first()
                 changed = bool(obj and self.action.run(self.request, obj, form))
@@ -184,8 +185,8 @@ class _Selection:
             except OperationError as error:
                 progress.failed += 1
                 progress.failures = [*progress.failures, str(error)][:SHOWN]
-            if time.monotonic() >= deadline and done < len(keys):
-                progress.last, progress.remaining = str(key), _digest(keys[done:])
+            if time.monotonic() >= deadline and done < len(rows):
+                progress.last, progress.remaining = str(key), _digest(rows[done:])
                 state = signing.dumps(asdict(progress), salt=self.salt())
                 return self.page("progress", progress.total, form=form, at=progress, state=state)
         if progress.changed:

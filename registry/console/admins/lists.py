@@ -27,6 +27,13 @@ class PagedList(ChangeList):
             messages.error(request, str(error))
         return super().get_queryset(request, exclude_parameters)
 
+    def get_filters_params(self, params: Any = None) -> dict[str, Any]:
+        """What names no filter and no field, such as a mail program's addition, is ignored."""
+        names = {one.parameter_name for one in self.model_admin.list_filter}
+        names |= {field.name for field in self.opts.get_fields()}
+        given = super().get_filters_params(params)
+        return {key: given[key] for key in given if key.partition("__")[0] in names}
+
     def get_results(self, request: HttpRequest) -> None:
         keys = self.queryset.values_list("pk", flat=True)
         self.paginator = self.model_admin.get_paginator(request, keys, self.list_per_page)

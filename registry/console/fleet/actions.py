@@ -60,6 +60,7 @@ _ALL = (
         _calling(devices.resume),
         "resumed",
         "not suspended",
+        watched=("state",),
     ),
     Action(
         "cycle",
@@ -106,6 +107,7 @@ _ALL = (
         "moved",
         "already in that group",
         MoveForm,
+        watched=("group",),
         check=warn_of_cutting_off,
     ),
     Action(

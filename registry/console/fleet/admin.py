@@ -102,7 +102,7 @@ class DeviceAdmin(ConsoleAdmin):
         return device.details(request, obj.standing)
 
     def get_initial(self, request: HttpRequest, obj: Client) -> dict[str, Any]:
-        return {"group": obj.group.name, "count": obj.reenrolments, "code": request.GET.get("code")}
+        return {"count": obj.reenrolments, "code": request.GET.get("code")}
 
     def add_view(self, request: HttpRequest, *arguments: Any, **options: Any) -> Any:
         earlier = Client.objects.filter(id__in=[ticketed(request.POST)]).first()

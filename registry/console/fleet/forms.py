@@ -36,11 +36,9 @@ def _suite_field(help_text: str, blank: str = "") -> forms.TypedChoiceField:
     )
 
 
-def _group_field(help_text: str) -> forms.ModelChoiceField:
+def _group_field(help_text: str, **options: Any) -> forms.ModelChoiceField:
     groups = Group.objects.order_by("name")
-    return forms.ModelChoiceField(
-        groups, to_field_name="name", empty_label=None, initial=DEFAULT_GROUP, help_text=help_text
-    )
+    return forms.ModelChoiceField(groups, to_field_name="name", help_text=help_text, **options)
 
 
 class CycleForm(ReasonForm):
@@ -48,7 +46,11 @@ class CycleForm(ReasonForm):
 
 
 class MoveForm(ReasonForm):
-    group = _group_field("Its key lifetime applies at once, to keys that exist already too.")
+    group = _group_field(
+        "Its key lifetime applies at once, to keys that exist already too.",
+        empty_label="Choose a group",
+    )
+    field_order = ["group"]
 
 
 class ReenrolForm(SigningForm, ReasonForm):
@@ -68,7 +70,11 @@ class GrantForm(ReasonForm):
 
 
 class DescriptionForm(forms.ModelForm):
-    group = _group_field("It sets how long keys and tokens last, and what the device may ask for.")
+    group = _group_field(
+        "It sets how long keys and tokens last, and what the device may ask for.",
+        empty_label=None,
+        initial=DEFAULT_GROUP,
+    )
 
     class Meta:
         model = Client
@@ -85,6 +91,10 @@ class DeviceEditForm(DescriptionForm, EditForm):
     title = "Edit: {}"
     explanation = "A new group's policy applies at once, to the present key too."
     reason = ReasonField()
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.initial["group"] = self.instance.group.name
 
 
 class RegisterForm(SigningForm, DescriptionForm):

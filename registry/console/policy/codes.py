@@ -28,6 +28,9 @@ class CodeForm(EditForm):
         required=False,
         widget=forms.CheckboxSelectMultiple,
     )
+    #: The groups as first shown. If there were none, Django's hidden initial takes those ticked.
+    had = forms.CharField(required=False, widget=forms.HiddenInput)
+    unwatched = ("code", "groups", "had", "reason")
 
     class Meta:
         model = Permission
@@ -64,16 +67,20 @@ class CodeAdmin(ConsoleAdmin):
     def details(self, request: HttpRequest, obj: Permission) -> dict[str, Any]:
         return {"page": paged(request, obj.clients.order_by("name", "id"), self.list_per_page)}
 
+    def get_initial(self, request: HttpRequest, obj: Permission) -> dict[str, Any]:
+        return {"had": " ".join(str(group.id) for group in obj.groups.all())}
+
     def save_change(self, request: HttpRequest, form: Any, obj: Any = None) -> HttpResponseBase:
-        values, had = form.cleaned_data, request.POST.getlist("initial-groups")
+        values, had = form.cleaned_data, form.cleaned_data["had"].split()
         grants = {
             group: wanted
             for group in Group.objects.order_by("id")
             if (wanted := group in values["groups"]) != (str(group.id) in had)
         }
         code, scopes = form.instance.code, values["scopes"].replace(",", " ").split()
-        seen = {name: text for name, text in form.seen.items() if name == "scopes"}
-        saved = permissions.edit(actor_of(request), code, scopes, grants, values["reason"], seen)
+        saved = permissions.edit(
+            actor_of(request), code, scopes, grants, values["reason"], form.seen
+        )
         return self.done(request, f"Saved {code}.", saved)
 
     save_new = save_change

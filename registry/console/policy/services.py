@@ -98,6 +98,7 @@ class ServiceAdmin(ConsoleAdmin):
             "Its secret works again.",
             calling(services.set_active, active=True),
             "enabled",
+            watched=("is_active",),
         ),
         Action(
             "disable",

@@ -134,6 +134,7 @@ def test_released_query_strings(owner, signed_in, register, signer):
     group = Group.objects.get().id
     for client in (owner, signed_in("auditor")):
         assert names(client, Client, order="-name", page=1) == ["B", "A"]
+        assert names(client, Client, q="B", utm_source="mail") == ["B"]
         assert names(client, Client, order="-contact") == ["B", "A"]
         assert names(client, Client, q="", show="", group="", suite="") == ["A", "B"]
         assert names(client, Client, show="unclaimed", group=group, suite=3) == ["B"]
@@ -221,3 +222,31 @@ def test_a_rotation_needs_to_know_of_the_one_before(operator):
         services.rotate_secret(operator, service, timedelta(days=1), "")
     with pytest.raises(OperationError, match="has been replaced since"):
         services.rotate_secret(operator, stale, timedelta(days=1), "")
+
+
+@pytest.mark.once
+def test_a_grant_survives_the_correction_of_another_field(owner):
+    address, group = url(Permission, "add"), Group.objects.get()
+    for code, scopes in (("new", "a"), ("old", "b")):
+        if code == "old":
+            address = url(Permission, "change", Permission.objects.create(code=code, scopes="a").id)
+        typed = {"code": code, "groups": [group.id]}
+        refused = submit(owner, address, **typed, scopes="!")
+        owner.post(address, Page(refused).hidden | typed | {"scopes": scopes})
+        assert group.permissions.get(code=code).scopes == scopes
+
+
+@pytest.mark.once
+def test_a_code_form_of_1_0_0_still_withdraws(owner, operator):
+    group, code = Group.objects.get(), permissions.define(operator, "read", ["a"])
+    permissions.set_grant(operator, code, group, True)
+    form = {"scopes": "a", "initial-scopes": "a", "had": group.id}
+    owner.post(f"/admin/permissions/{code.id}/edit/", form)
+    assert not group.permissions.exists()
+
+
+@pytest.mark.once
+def test_a_change_form_adds_nothing(owner):
+    address = url(Group, "change", Group.objects.get().id)
+    owner.post(address, {"name": "Copy", "_saveasnew": "1"})
+    assert Group.objects.count() == 1

@@ -272,3 +272,31 @@ def test_the_list_s_own_form_goes_in_steps_too(registrar, register, monkeypatch)
     assert registrar.post(LIST, first.hidden).status_code == 400
     assert "2 devices: suspended" in registrar.post(url, first.hidden, follow=True).text
     assert names_of(state="suspended") == ["Pump 1", "Pump 2"]
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("under_way", [False, True])
+@pytest.mark.parametrize("name", ["resume", "move"])
+def test_a_selection_undoes_no_later_suspension_or_quarantine(
+    registrar, register, operator, monkeypatch, name, under_way
+):
+    monkeypatch.setattr(actions, "STEP_SECONDS", 0)
+    register("Pump 1"), register("Pump 2")
+    last, quarantine = Client.objects.order_by("id").last(), Group.objects.create(name="Quarantine")
+    url, typed = many(name), {"reason": "Routine", "group": "default"}
+    form = Page(submit(registrar, url, **typed) if under_way else registrar.get(url)).hidden
+    if name == "resume":
+        devices.suspend(operator, last.id, "Stolen")
+    else:
+        devices.move(operator, last.id, "Stolen", quarantine)
+    text = Page(registrar.post(url, form | typed, follow=True)).text
+    assert ("the rest were left" if under_way else "have changed") in text
+    assert not Event.objects.filter(reason="Routine").exists()
+
+
+@pytest.mark.once
+def test_a_move_goes_only_to_a_group_that_was_chosen(registrar, register):
+    register()
+    for url in (many("move"), one(Client.objects.get(), "move")):
+        options = Page(registrar.get(url)).all("option")
+        assert [option["value"] for option in options if "selected" in option] == [""]
