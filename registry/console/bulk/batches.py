@@ -41,20 +41,16 @@ def detail(request: HttpRequest, batch_id: UUID) -> HttpResponseBase:
 @console_view(Capability.MANAGE_DEVICES)
 def reissue(request: HttpRequest, batch_id: UUID) -> HttpResponseBase:
     batch = get_object_or_404(Batch, id=batch_id)
-    data = submitted(request)
-    form = ReissueForm(request, data, initial={"issue": batch.issue})
+    form = ReissueForm(request, submitted(request), initial={"issue": batch.issue})
     if form.is_valid():
         handover, reason = Handover(), form.cleaned_data["reason"]
         batch.issue = form.cleaned_data["issue"]
         try:
             outcome = batches.reissue(actor_of(request), form.signer, batch, reason, handover.keep)
         except OperationError as error:
-            if error.field != "reason":
-                messages.error(request, str(error))
-                return redirect("console:batch", batch.id)
-            form.add_error("reason", str(error))
-        else:
-            return handover.page(request, outcome.batch or batch, outcome)
+            messages.error(request, str(error))
+            return redirect("console:batch", batch.id)
+        return handover.page(request, outcome.batch or batch, outcome=outcome)
     return page(
         request,
         "console/bulk/reissue.html",

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Sequence
+from typing import Any
 
 from django.http import HttpRequest, HttpResponseBase
 
@@ -9,7 +10,6 @@ from registry.bulk import delivery
 from registry.bulk.staging import Issued
 from registry.console.access import page
 from registry.models.batches import Batch
-from registry.operations.batches import Outcome
 
 #: Past this, a browser is slow to lay the labels out, so they are only in the ZIP.
 MAX_LABELS_ON_PAGE = 1000
@@ -27,15 +27,16 @@ class Handover:
         self._labels = [self._drawn[device] for device in issued]
         self._archive = delivery.archive(batch, self._labels)
 
-    def page(self, request: HttpRequest, batch: Batch, outcome: Outcome) -> HttpResponseBase:
+    def page(
+        self, request: HttpRequest, batch: Batch, area: str = "bulk", **context: Any
+    ) -> HttpResponseBase:
         return page(
             request,
-            "console/bulk/handover.html",
+            f"console/{area}/handover.html",
             "Save the credentials",
             batch=batch,
-            count=len(outcome.issued),
-            skipped=outcome.skipped,
             archive=base64.b64encode(self._archive).decode(),
             archive_name=delivery.archive_name(batch),
             labels=self._labels if len(self._labels) <= MAX_LABELS_ON_PAGE else [],
+            **context,
         )

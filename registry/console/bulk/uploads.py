@@ -97,7 +97,7 @@ def preview(request: HttpRequest, upload_id: UUID) -> HttpResponseBase:
         try:
             outcome = batches.enrol(actor_of(request), form.signer, devices, handover.keep, kept.id)
             if outcome.batch:
-                return handover.page(request, outcome.batch, outcome)
+                return handover.page(request, outcome.batch, outcome=outcome)
         except OperationError as error:
             messages.error(request, str(error))
     plan = plan_for(devices.rows)

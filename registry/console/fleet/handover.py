@@ -1,15 +1,14 @@
 """Re-enrolling a selection, and the one page that carries its credentials."""
 
 import logging
-from base64 import b64encode
 
 from django.db import Error, connection
 from django.http import HttpRequest, HttpResponseBase
 
-from registry.bulk import delivery
 from registry.bulk.lists import Row
 from registry.bulk.staging import Issued
-from registry.console.access import actor_of, administrator_of, page
+from registry.console.access import actor_of, administrator_of
+from registry.console.bulk.handover import Handover
 from registry.console.fleet.forms import ReenrolForm
 from registry.errors import OperationError
 from registry.models import Client
@@ -51,17 +50,9 @@ def reenrol(request: HttpRequest, devices: list[Client], form: ReenrolForm) -> H
         raise OperationError(failures[0])
     # Never saved: it only names the ZIP and heads the sheet of labels.
     batch = Batch(name="re-enrolment", created_by=administrator_of(request))
-    labels = delivery.labels(issued)
-    return page(
-        request,
-        "console/fleet/handover.html",
-        "Save the credentials",
-        batch=batch,
-        labels=labels,
-        failures=failures,
-        archive=b64encode(delivery.archive(batch, labels)).decode(),
-        archive_name=delivery.archive_name(batch),
-    )
+    handover = Handover()
+    handover.keep(batch, issued)
+    return handover.page(request, batch, "fleet", failures=failures)
 
 
 def _survive(error: Exception) -> None:
