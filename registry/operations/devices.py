@@ -24,6 +24,7 @@ from registry.models import Client, Group, phases
 from registry.operations.edits import Seen, require_unchanged
 from registry.operations.enrolment import clean_description
 from registry.operations.policy import find_group
+from registry.restoring import holds
 from registry.roles import Capability
 from registry.store.changes import Description
 from registry.text import clean_reason
@@ -34,6 +35,11 @@ REPRIEVE = timedelta(days=30)
 def suspend(actor: Actor, client_id: UUID, reason: str) -> bool:
     with _held(actor, client_id) as client:
         changed = _change(actor, client, Action.CLIENT_SUSPEND, reason, state=State.SUSPENDED)
+        if not changed and holds.awaiting_release().filter(id=client.id).exists():
+            # Its state stays, but it leaves the general release, and a restore must repeat that.
+            details = {"before": {"state": "held"}, "after": {"state": State.SUSPENDED}}
+            subject, changed = subject_of(client), True
+            record(Action.CLIENT_SUSPEND, actor, subject, details, reason=clean_reason(reason))
         _revoke_all(client)
         return changed
 
