@@ -3,7 +3,9 @@ FROM python:3.11-slim AS build
 RUN python -m venv /opt/quath
 WORKDIR /source
 COPY requirements.txt .
-RUN /opt/quath/bin/pip install --no-cache-dir -r requirements.txt
+# The last two are the `pkcs11` extra, pinned as in tests/requirements.txt.
+RUN /opt/quath/bin/pip install --no-cache-dir -r requirements.txt \
+    asn1crypto==1.5.1 python-pkcs11==0.10.1
 COPY . .
 RUN /opt/quath/bin/pip install --no-cache-dir --no-deps .
 
