@@ -61,17 +61,25 @@ def event_tag(content: bytes) -> bytes:
     return nonce + _mac(b"event/1" + nonce + content)
 
 
-def is_event_tag(tag: bytes, content: bytes) -> bool:
+def is_event_tag(tag: bytes, content: bytes, key: hmac.HMAC | None = None) -> bool:
     nonce, mac = tag[:_NONCE_SIZE], tag[_NONCE_SIZE:]
-    return hmac.compare_digest(mac, _mac(b"event/1" + nonce + content))
+    return hmac.compare_digest(mac, _mac(b"event/1" + nonce + content, key))
 
 
-def leaf_tag(position: int, event_id: int | None, digest: bytes) -> bytes:
-    return _mac(f"leaf/1 {position} {event_id} ".encode() + digest)
+def leaf_tag(
+    position: int, event_id: int | None, digest: bytes, key: hmac.HMAC | None = None
+) -> bytes:
+    return _mac(f"leaf/1 {position} {event_id} ".encode() + digest, key)
 
 
-def _mac(message: bytes) -> bytes:
-    mac = _tag_key().copy()
+def tag_key_in(alias: str, master_keys: list[bytes]) -> hmac.HMAC:
+    """Another database's, to check its tags with."""
+    secret = Secret.objects.using(alias).get(name=_TAG_KEY)
+    return hmac.new(vault.unseal(secret, master_keys), digestmod="sha256")
+
+
+def _mac(message: bytes, key: hmac.HMAC | None = None) -> bytes:
+    mac = (key or _tag_key()).copy()
     mac.update(message)
     return mac.digest()[:_MAC_SIZE]
 

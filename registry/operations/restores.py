@@ -45,6 +45,11 @@ _NEXT_IF_BLIND = (
     "people, services and permissions that came after backup_time, then run "
     "`quath release_devices`. `quath restore_report` lists the devices that still need attention."
 )
+_OLD_SECRETS = (
+    "Every secret was replaced after this backup, and the old ones are now back. If they were "
+    "stolen, do not start Quath before you have repeated docs/break-in.md from step 4. "
+    "Whatever a thief changed in the replaced database may have been repeated too. "
+)
 
 
 def settle(actor: Actor, backup_time: datetime, later: Later | None) -> dict[str, object]:
@@ -53,7 +58,7 @@ def settle(actor: Actor, backup_time: datetime, later: Later | None) -> dict[str
     now, told = timezone.now(), later or Later()
     repetition = Repetition(told)
     with transaction.atomic():
-        known = _knows_shut_outs(told)
+        known, revived = _knows_shut_outs(told), _revives_secrets(told)
         carrying.reserve_keys(told)
         server_keys_carried = carrying.carry_server_keys(told, now)
         repetition.run()
@@ -73,6 +78,7 @@ def settle(actor: Actor, backup_time: datetime, later: Later | None) -> dict[str
             "server_keys_carried": server_keys_carried,
             "repeated": dict(repetition.counts),
             "shut_outs_known": known,
+            "old_secrets_are_back": revived,
             "faults": told.faults[:_FAULTS_SHOWN],
         }
         record(Action.SERVER_RESTORE, actor, SERVER, summary)
@@ -82,7 +88,7 @@ def settle(actor: Actor, backup_time: datetime, later: Later | None) -> dict[str
         "devices_to_register_again": repetition.lost_devices() if later else None,
         "changes_to_repeat": repetition.left if later else None,
         "audit_vkey": str(head.key.signer.verifier),
-        "next": _NEXT if known else _NEXT_IF_BLIND,
+        "next": (_OLD_SECRETS if revived else "") + (_NEXT if known else _NEXT_IF_BLIND),
     }
 
 
@@ -114,6 +120,14 @@ def _knows_shut_outs(later: Later) -> bool:
     restores = [event for event in later.events if event.action == Action.SERVER_RESTORE]
     last = details_of(restores[-1]) if restores else holds.last_restore()
     return later.whole and (not later.held or bool(last.get("shut_outs_known")))
+
+
+def _revives_secrets(later: Later) -> bool:
+    """The replaced database may itself be such a restore."""
+    restores = (event for event in later.events if event.action == Action.SERVER_RESTORE)
+    return later.secrets_replaced or any(
+        details_of(event).get("old_secrets_are_back") for event in restores
+    )
 
 
 def _let_devices_catch_up(actor: Actor, backup_time: datetime, now: datetime) -> None:

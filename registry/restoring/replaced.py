@@ -4,8 +4,9 @@ It may be of any release, so only 1.0.0's columns are named. It may be damaged, 
 by itself. And its rows may have been altered, so they can shut a device out but never let one in.
 """
 
+import hmac
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -23,7 +24,7 @@ from registry.audit.tree import as_bytes
 from registry.errors import MasterKeyError, OperationError
 from registry.events.actions import Action
 from registry.events.writing import SUCCESS
-from registry.keys import server_keys, vault
+from registry.keys import log_keys, server_keys, vault
 from registry.models import Administrator, Client, Event, Key, Secret, ServerKey
 from registry.models.batches import Batch, BatchMember
 from registry.models.keys import Anchor
@@ -71,6 +72,9 @@ class Later:
     #: Whether those are all that were sealed.
     whole: bool = False
     faults: list[str] = field(default_factory=list)
+    #: It seems to have given up every secret that the backup holds.
+    secrets_replaced: bool = False
+    newer_tag_key: hmac.HMAC | None = None
     #: Those that the backup lacks, unsaved, by their true fingerprints.
     keys: dict[str, Key] = field(default_factory=dict)
     server_keys: list[LaterServerKey] = field(default_factory=list)
@@ -97,9 +101,11 @@ def read(name: str, end: trail.Ending, master_keys: list[bytes], *, need_keys: b
         if not continues:
             raise OperationError("The replaced database does not continue this backup.")
         with _part(later, "audit trail"):
-            for event in trail.later_events(_ALIAS, end, _CHANGES, later.faults):
+            _read_replacement(later, end, master_keys)
+            newer_key = later.newer_tag_key
+            for event in trail.later_events(_ALIAS, end, _CHANGES, later.faults, newer_key):
                 later.events.append(event)
-            later.faults += filter(None, [trail.first_gap(_ALIAS)])
+            later.faults += filter(None, [trail.first_gap(_ALIAS, newer_key)])
         later.whole = not later.faults
         for what, read_part in _PARTS.items():
             with _part(later, what):
@@ -142,6 +148,14 @@ def _rows(model: type[Model]) -> QuerySet[Any]:
     return model._default_manager.using(_ALIAS)
 
 
+def _read_replacement(later: Later, end: trail.Ending, master_keys: list[bytes]) -> None:
+    """A key that cannot be had shows as faults in the trail, which is read all the same."""
+    with suppress(Secret.DoesNotExist, MasterKeyError, *_DAMAGE):
+        if _rows(Event).filter(action=Action.SERVER_REPLACE_SECRETS, id__gt=end.id).exists():
+            later.secrets_replaced = True
+            later.newer_tag_key = log_keys.tag_key_in(_ALIAS, master_keys)
+
+
 def _read_keys(later: Later) -> None:
     known = {bytes(digest) for digest in Key.objects.values_list("digest", flat=True).iterator()}
     columns = ("suite", "raw", "owner_id", "origin", "installed_at", "retired_at")
@@ -167,7 +181,8 @@ def _read_claims(later: Later) -> None:
     claims = set(stamped.using(_ALIAS).values_list(*columns)) - set(stamped.values_list(*columns))
     stamps = _rows(Event).filter(action=Action.CLIENT_STAMP, outcome=SUCCESS).order_by("-time")
     for client_id, _ in claims:
-        if (last := stamps.filter(subject_id=str(client_id)).first()) and trail.is_genuine(last):
+        last = stamps.filter(subject_id=str(client_id)).first()
+        if last and trail.is_genuine(last, later.newer_tag_key):
             later.events.append(last)
 
 

@@ -2,6 +2,7 @@
 
 Each event and leaf has a MAC under a key that is sealed in the backup too. So whoever could write
 to the database, but had no master key, can have forged none, and has left a gap for any deleted.
+If every secret has been replaced since, `newer_key` is the MAC key that the later ones are under.
 """
 
 import hmac
@@ -40,13 +41,18 @@ def ending() -> Ending:
     return Ending(last[0], last[1], bytes(last[2]))
 
 
-def is_genuine(event: Event) -> bool:
+def is_genuine(event: Event, newer_key: hmac.HMAC | None) -> bool:
     content = content_of_row([getattr(event, name) for name in COLUMNS])
-    return log_keys.is_event_tag(as_bytes(event.tag), content)
+    tag = as_bytes(event.tag)
+    return any(log_keys.is_event_tag(tag, content, key) for key in {None, newer_key})
 
 
 def later_events(
-    alias: str, end: Ending, actions: Collection[str], faults: list[str]
+    alias: str,
+    end: Ending,
+    actions: Collection[str],
+    faults: list[str],
+    newer_key: hmac.HMAC | None,
 ) -> Iterator[Event]:
     """The successes among `actions`, in order. What is not genuine goes to `faults`."""
     recent = Event.objects.filter(time__gte=end.time - _IN_FLIGHT).aggregate(first=Min("id"))
@@ -57,14 +63,14 @@ def later_events(
         tag = as_bytes(event.tag)
         if Event.objects.filter(time=event.time, tag=tag).exists():
             continue
-        if not is_genuine(event):
+        if not is_genuine(event, newer_key):
             faults.append(f"Event {event.id} was not written by Quath, or was edited.")
         elif tag not in seen:
             seen.add(tag)
             yield event
 
 
-def first_gap(alias: str) -> str | None:
+def first_gap(alias: str, newer_key: hmac.HMAC | None) -> str | None:
     """What is first missing or altered among the events that were sealed after the backup."""
     position, leaves = Leaf.objects.count(), Leaf.objects.using(alias)
     last = leaves.aggregate(last=Max("position"))["last"]
@@ -74,7 +80,7 @@ def first_gap(alias: str) -> str | None:
         start = position
         for row in rows:
             whole = row.leaf is not None and leaf_hash(row.leaf) == row.digest
-            tag = log_keys.leaf_tag(position, row.event_id, row.digest)
+            tag = log_keys.leaf_tag(position, row.event_id, row.digest, newer_key)
             if not (whole and hmac.compare_digest(row.tag, tag)):
                 break
             position += 1

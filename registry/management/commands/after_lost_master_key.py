@@ -28,7 +28,8 @@ class Command(QuathCommand):
             # A wrong PIN or a loose cable must not cost every secret.
             raise OperationError(
                 f"{error} If the token and every exported copy are lost for good, move the "
-                "wrapped master key away, and run this again."
+                "wrapped master key away, unset QUATH_MASTER_KEY_PKCS11 or name a new token in it, "
+                "and run this again."
             ) from None
         except MasterKeyError as error:
             if not ServerKey.objects.exists():

@@ -264,3 +264,34 @@ def test_a_running_server_and_the_loss_of_its_token(hsm, tmp_path):
         Path(third.home, "master.key").write_text(copy.read_text())
         third.quath("release_devices", "--even-if-cycled")
         assert Device(device.home, server_url=third.start().url).token()
+
+
+def test_a_break_in_leaves_no_key_bare(quath, key_file, tmp_path):
+    quath("rotate_master_key")
+    before, stolen = opened(), vault.master_keys()
+    quath("after_break_in", "--reason=drill", "--yes")
+    restart()
+    assert set(opened().values()) & set(before.values()) == {b""}
+    assert not set(stolen) & set(vault.master_keys())
+    for file in (key_file, *tmp_path.glob("retired-*")):
+        assert file.read_text().startswith(vault.WRAPPED_PREFIX)
+        assert vault.KEY_PREFIX not in file.read_text()
+
+
+def test_a_lost_token_is_given_up_only_on_purpose(quath, hsm, settings, key_file, tmp_path):
+    command = "after_lost_master_key", "--reason=drill", "--yes"
+    quath("rotate_master_key")
+    sealed = set(map(bytes, Secret.objects.values_list("sealed", flat=True)))
+    settings.QUATH_MASTER_KEY_PKCS11 = hsm.uri("token=gone;object=quath")
+    restart()
+    with pytest.raises(CommandError, match="away, unset QUATH_MASTER_KEY_PKCS11"):
+        quath(*command)
+    key_file.rename(tmp_path / "moved.key")
+    with pytest.raises(CommandError, match="token"):
+        quath(*command)
+    assert set(map(bytes, Secret.objects.values_list("sealed", flat=True))) == sealed
+
+    settings.QUATH_MASTER_KEY_PKCS11 = hsm.uri("token=ward%207;object=spare")
+    quath(*command)
+    restart()
+    assert opened() and vault.is_wrapped()

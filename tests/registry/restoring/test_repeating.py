@@ -2,10 +2,12 @@
 
 import json
 import time
+from datetime import timedelta
 from uuid import uuid4
 
 import pytest
 from django.db import DatabaseError, connection
+from django.utils import timezone
 
 from protocol.administrator.recovery_key import anchor
 from protocol.keys import PrivateKey
@@ -13,7 +15,8 @@ from protocol.suites import SUITES
 from registry.audit import sealer, triggers
 from registry.bulk.lists import read_list
 from registry.events.sentences import sentence
-from registry.keys import server_keys
+from registry.keys import anchors as anchors_in_force
+from registry.keys import log_keys, server_keys, vault
 from registry.keys.signers import Signer, find_signer
 from registry.models import Administrator, Client, Event, Group, Identity, Key, ServerKey
 from registry.models.batches import Batch, BatchMember
@@ -24,6 +27,7 @@ from registry.operations import (
     anchors,
     batches,
     devices,
+    fresh_secrets,
     permissions,
     policy,
     restores,
@@ -86,6 +90,7 @@ def test_devices_come_back_whole(backup, api, register, operator, person):
     restores.release(operator, "")
     assert fleet() == before
     assert (result["faults"], result["doubtful"], Batch.objects.count()) == ([], {}, 1)
+    assert not result["old_secrets_are_back"]
     again = Event.objects.get(action="client.deregister")
     assert (again.actor_name, again.reason) == (first.actor_name, "replaced")
     assert json.loads(again.details)["first_at"] == first.time.isoformat()
@@ -242,6 +247,40 @@ def test_anchors_and_requested_keys_are_carried(backup, operator):
     anchors.request(operator)
     before = stored()
     assert backup.restore()["faults"] == [] and stored() == before and before[1]
+
+
+def test_the_suspension_of_a_held_device_is_repeated(backup, register, operator):
+    stolen, _ = (register(name).client_id for name in ("stolen", "sound"))
+    restores.settle(operator, timezone.now(), None)
+    backup.make()
+    assert [devices.suspend(operator, stolen, "stolen") for _ in range(2)] == [True, False]
+    Client.objects.update(state="active")
+    assert backup.restore()["repeated"] == {"client.suspend": 1}
+    assert admitted(operator) == {"sound"}
+
+
+def test_a_backup_from_before_a_break_in(backup, register, operator, settings, tmp_path):
+    [stolen], shut_out = vault.master_keys(), register("shut out").client_id
+    settings.QUATH_MASTER_KEY_FILE = key_file = tmp_path / "master.key"
+    settings.QUATH_MASTER_KEY_TEXT, settings.QUATH_MASTER_KEY_IS_SUPPLIED = "", False
+    key_file.write_text(vault.master_key_text([stolen]))
+    backup.make()
+    register("before")
+    fresh_secrets.after_break_in(operator, "drill", timedelta())
+    request = anchors.request(operator)
+    anchors.install(operator, anchor(new_key("ml-dsa-87"), request, int(time.time())))
+    register("after")
+    devices.deregister(operator, shut_out, "")
+    sealer.seal()
+    offered = anchors_in_force.offer(SUITES["ml-dsa-44"]).chain
+    key_file.write_text(vault.master_key_text([stolen, *vault.master_keys()]))
+    log_keys._tag_key.cache_clear()
+
+    result = backup.restore()
+    assert (result["faults"], result["doubtful"], result["old_secrets_are_back"]) == ([], {}, True)
+    assert "break-in.md" in result["next"]
+    assert admitted(operator) == {"before", "after"}
+    assert anchors_in_force.offer(SUITES["ml-dsa-44"]).chain == offered
 
 
 def test_only_a_token_shows_that_a_credential_was_claimed(backup, api, register, operator):
