@@ -55,8 +55,12 @@ class Proofs:
 def _write(column: str, hour: int, devices: list[str]) -> list[str]:
     """Returns those whose rows someone else holds."""
     older = Q((column, None)) | Q((f"{column}__lt", hour))
-    behind = Client.objects.filter(older, id__in=list(filter(None, map(read_id, devices))))
+    behind = Client.objects.filter(older).values_list("id", flat=True)
+    # Looking first takes no lock when another process has been quicker.
+    if not (ids := list(behind.filter(id__in=list(filter(None, map(read_id, devices)))))):
+        return []
+    behind = behind.filter(id__in=ids)
     with transaction.atomic():
-        free = behind.select_for_update(skip_locked=True, no_key=True).values_list("id", flat=True)
-        Client.objects.filter(id__in=list(free)).update(**{column: hour})
-    return [str(held) for held in behind.values_list("id", flat=True)]
+        free = behind.select_for_update(skip_locked=True, no_key=True)
+        written = Client.objects.filter(id__in=free).update(**{column: hour})
+    return [] if written == len(ids) else list(map(str, behind))

@@ -13,6 +13,9 @@ from django.db import OperationalError
 from django.db.utils import ConnectionHandler
 
 from protocol.device import Device
+from protocol.signatures.digests import content_digest
+from protocol.signatures.requests import sign_request
+from protocol.tokens import Token
 from quath_site import databases
 from registry.database import patience
 from tests.support.environment import ROOT, postgres_server, scratch_database, wait_for
@@ -33,21 +36,33 @@ def relay():
 def test_every_path_works_again_after_each_cut(relay, tmp_path):
     with installation(tmp_path, DATABASE_URL=relay.url) as server:
         Device(tmp_path / "device").enroll(server.start().register().to_text())
-        token, _ = Device(tmp_path / "device").token(), server.service
+        token, stamped = Device(tmp_path / "device").token(), time.monotonic()
 
-        def status(path):
-            return httpx.get(server.url + path, timeout=60, verify=False).status_code
+        def status(path, headers=None):
+            return httpx.get(
+                server.url + path, headers=headers, timeout=60, verify=False
+            ).status_code
+
+        def signed_status():
+            age, url = time.monotonic() - stamped, "https://a.example/"
+            signing = sign_request(Token.from_text(token), age, "GET", url, content_digest())
+            headers = signing.headers | {"X-Forwarded-Method": "GET", "X-Forwarded-Uri": "/"}
+            return status("/api/v1/gate/@a.example/-", headers)
 
         for _ in range(2):
-            assert server.introspect(token)["active"] and status("/readyz") == 200
+            assert (
+                server.introspect(token)["active"] and status("/readyz") == signed_status() == 200
+            )
             # A connection that is cut in mid-use may fail that one request.
             time.sleep(0.1)
             relay.cut()
             with ThreadPoolExecutor(8) as pool:
                 check = pool.submit(server.introspect, token)
+                signed = pool.submit(signed_status)
                 stamp = pool.submit(Device(tmp_path / "device").token)
                 paths = ["/healthz", "/readyz", "/api/v1/server-keys/ml-dsa-44", "/admin/login/"]
                 assert list(pool.map(status, paths)) == [200] * 4
+                assert signed.result() == 200
                 assert check.result()["active"] and server.introspect(stamp.result())["active"]
         wait_for_jobs(server)
 
