@@ -9,7 +9,6 @@ from typing import IO, Any
 
 from granian.rsgi import ProtocolClosed, ProtocolError
 
-from quath_site.serving.deadlines import Deadlines
 from registry.api.application import MAX_BODY_SIZE
 from registry.api.replies import Environ, Reply, problem, too_large
 
@@ -22,8 +21,6 @@ _CLOSE = ("Connection", "close")
 _TOO_SLOW = problem(408, "The request's body came too slowly.", _CLOSE)
 _CUT_SHORT = problem(400, "The request's body was cut short.", _CLOSE)
 _SIGN_IN = problem(413, f"Sign in again before you send more than {MAX_BODY_SIZE} bytes.")
-
-_deadlines = Deadlines()
 
 
 class Unreadable(Exception):
@@ -84,7 +81,8 @@ def _declared_size(environ: Environ) -> int | None:
 
 async def _within(seconds: float, reading: Awaitable[Any]) -> Any:
     try:
-        return await _deadlines.within(seconds, reading)
+        async with asyncio.timeout(seconds):
+            return await reading
     except TimeoutError:
         raise Unreadable(_TOO_SLOW) from None
     except (ProtocolClosed, ProtocolError):

@@ -1,6 +1,8 @@
 """A web process: one granian worker, on a socket that the supervisor holds."""
 
+import os
 import socket
+from contextlib import suppress
 from typing import Any
 
 from granian.constants import HTTPModes, Interfaces
@@ -27,6 +29,9 @@ class _OneWorker(MPServer):
 
 
 def run(listener: socket.socket) -> None:
+    # Or the event loop and granian's threads would push each other off a core at every request.
+    with suppress(AttributeError, OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     server = _OneWorker(
         "quath_site.serving.front:front",
         interface=Interfaces.RSGI,

@@ -24,12 +24,14 @@ from registry.api.replies import (
     too_large,
     too_many,
 )
+from registry.database.bridge import on_the_loop
 from registry.database.lanes import Lane, pause
 from registry.errors import MasterKeyError
 from registry.events.origins import origin_of
 from registry.events.tallies import tallies
 from registry.monitoring.requests import REQUEST_ID_HEADER, observe
 from registry.operations.tokens import probe
+from registry.store.database import CHANGES
 from registry.store.locks import DeviceLocked
 from registry.store.nonces import TooManyRequests
 
@@ -38,12 +40,12 @@ MAX_BODY_SIZE = MAX_MESSAGE_SIZE
 
 View = Callable[[Environ, bytes], Awaitable[Reply]]
 
-# Only the first writes, so the second answers even while SQLite's one writer is busy.
-_CHANGES = Lane("changes", 4, seconds=40)
+# These routes write nothing, so they answer even while SQLite's one writer is busy.
 _READS = Lane("reads", 2, seconds=10)
-# An administrator's message waits for a locked row on its thread, which must not be a stamp's.
-_ADMINISTRATION = Lane("administration", 2, _CHANGES.seconds)
+# An administrator's message waits for a locked row on its thread, which must not be a device's.
+_ADMINISTRATION = Lane("administration", 2, CHANGES.seconds)
 _ADMINISTRATIVE = {bytes([kind]) for kind in (Kind.REGISTER, Kind.REENROLL, Kind.DEREGISTER)}
+_STAMP = bytes([Kind.STAMP])
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.5
 
 logger = logging.getLogger(__name__)
@@ -80,7 +82,7 @@ def _fixed_route(path: str) -> tuple[str, View]:
     if path == "/healthz":
         return "healthz", probes.healthz
     if path == "/api/v1/revoke":
-        return "revoke", partial(_CHANGES.run, tokens.revoke)
+        return "revoke", partial(CHANGES.run, tokens.revoke)
     try:
         match = get_resolver("registry.api.urls").resolve(path)
     except Resolver404:
@@ -105,11 +107,16 @@ async def _probe(match: ResolverMatch, environ: Environ, body: bytes) -> Reply:
 
 async def _message(match: ResolverMatch, environ: Environ, body: bytes) -> Reply:
     """The wait for a locked device is here, where it holds no thread."""
-    lane = _ADMINISTRATION if body[:1] in _ADMINISTRATIVE else _CHANGES
-    deadline, wait = time.monotonic() + lane.seconds, _FIRST_PAUSE
+    run: Callable[..., Awaitable[Reply]] = CHANGES.run
+    if body[:1] in _ADMINISTRATIVE:
+        run = _ADMINISTRATION.run
+    # A thread would cost a STAMP more than its signatures, unless those are SLH-DSA's.
+    elif body[:1] == _STAMP and match.kwargs["suite"].startswith("ml-dsa-"):
+        run = on_the_loop
+    deadline, wait = time.monotonic() + CHANGES.seconds, _FIRST_PAUSE
     while True:
         try:
-            return await lane.run(_call, match, environ, body)
+            return await run(_call, match, environ, body)
         except DeviceLocked:
             if time.monotonic() + wait > deadline:
                 raise

@@ -7,7 +7,7 @@ Under `quath serve` a request is a coroutine on an event loop. Under a WSGI serv
 import asyncio
 import threading
 import time
-from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
 
@@ -27,9 +27,9 @@ _threads = threading.local()
 running_loop: Callable[[], asyncio.AbstractEventLoop | None] = asyncio._get_running_loop
 
 
-def finish(coroutine: Coroutine[Any, Any, T]) -> T:
+def finish(coroutine: Awaitable[T]) -> T:
     try:
-        coroutine.send(None)
+        next(coroutine.__await__())
     except StopIteration as done:
         result: T = done.value
         return result

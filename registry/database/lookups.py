@@ -35,7 +35,8 @@ Values = tuple[bytes | None, ...]
 class Lookup:
     """A query that finds exactly one row, from the named columns of `asked`.
 
-    `columns` gives each one's type. A value is None or bytes: a text's UTF-8, or a UUID's 16.
+    `columns` gives each one's type. A value is None or bytes: a text's UTF-8, a UUID's 16, or a
+    bigint's 8.
     """
 
     def __init__(self, columns: Mapping[str, str], query: str) -> None:
@@ -119,6 +120,7 @@ class Lookup:
 
 
 _PLAIN: dict[str, Callable[[bytes], object]] = {
+    "bigint": int.from_bytes,
     "bytea": bytes,
     "text": bytes.decode,
     "uuid": bytes.hex,

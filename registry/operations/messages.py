@@ -12,7 +12,6 @@ from registry.events.tallies import tallies
 from registry.events.writing import SUCCESS
 from registry.store.changes import Description
 from registry.store.database import DatabaseStore
-from registry.store.refusals import note_previous_key
 
 
 def answer(
@@ -28,7 +27,7 @@ def answer(
     try:
         result = answer_message(store, suite, data, now, settings.QUATH_SUITES)
     except SignedByPreviousKey as failure:
-        note_previous_key(failure.client, now, failure.rival)
+        store.note_previous_key(failure)
         raise
     if store.recorded:
         outcome = result.refusal.name.lower() if result.refusal else SUCCESS

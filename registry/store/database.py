@@ -1,14 +1,20 @@
 """The store behind one message."""
 
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import cast
+
+from django.core.exceptions import SynchronousOnlyOperation
 
 from protocol.keys import PublicKey
 from protocol.messages import Request, Stamp
 from protocol.refusals import Reason
 from protocol.server import store
+from protocol.server.decisions import SignedByPreviousKey
 from protocol.server.records import ClientRecord, Scopes, StampFacts, Taken
 from protocol.suites import Suite
+from registry.database.bridge import off_the_loop
+from registry.database.lanes import Lane
 from registry.events.actors import Actor, Kind, administrator_actor
 from registry.events.origins import RequestOrigin
 from registry.events.writing import SUCCESS, Entry, Subject, entry
@@ -17,13 +23,20 @@ from registry.keys.signers import find_signer
 from registry.models import Administrator, Identity, Key
 from registry.store import outcomes, refusals, resolvers
 from registry.store.changes import Description, commit_change
-from registry.store.locks import without_waiting
+from registry.store.locks import MESSAGE_SECONDS, without_waiting
 from registry.store.reads import ClientRow, read_client
 from registry.store.stamps import commit_stamp
+from registry.store.tokens import RESOLVERS
+
+#: For whatever a device's message writes, but for a new token.
+CHANGES = Lane("changes", 3, MESSAGE_SECONDS)
 
 
 class DatabaseStore:
-    """Make one for each message: it carries names from its reads to the audit event."""
+    """Make one for each message: it carries names from its reads to the audit event.
+
+    The methods that a STAMP uses may be called on the event loop, through `on_the_loop`.
+    """
 
     def __init__(
         self,
@@ -62,7 +75,7 @@ class DatabaseStore:
         return self._row.facts if self._row else None
 
     def resolve_scopes(self, work: store.ResolveScopes) -> Scopes | None:
-        return resolvers.resolve_scopes(work)
+        return off_the_loop(RESOLVERS, resolvers.resolve_scopes, work)
 
     def commit(self, work: store.Commit) -> bool:
         if isinstance(work.request, Stamp):
@@ -72,7 +85,9 @@ class DatabaseStore:
             if work.token:
                 self.recorded = commit_stamp(work, row.key_id, event, self._now)
             else:
-                self.recorded = refusals.commit_refused_stamp(work, event, self._now)
+                self.recorded = off_the_loop(
+                    CHANGES, refusals.commit_refused_stamp, work, event, self._now
+                )
             return self.recorded
         details, description = outcomes.commit_details(work), self._describe(work.request)
         if work.before is None:
@@ -85,11 +100,19 @@ class DatabaseStore:
     def note_refusal(self, work: store.NoteRefusal) -> None:
         event = self._event(work.request, outcomes.request_details(work.request), work.reason)
         key_id = self._row.key_id if self._row else None
-        self.recorded = refusals.note_refusal(work, key_id, event, self._now)
+        self.recorded = off_the_loop(CHANGES, refusals.note_refusal, work, key_id, event, self._now)
 
     def sign_answer(self, work: store.SignAnswer) -> bytes:
         fingerprint = self._row.server_fingerprint if self._row else None
-        return server_keys.sign_answer(work.suite, work.body, fingerprint)
+        sign = partial(server_keys.sign_answer, work.suite, work.body, fingerprint)
+        try:
+            return sign()
+        except SynchronousOnlyOperation:
+            # This process has yet to read that key from the vault.
+            return off_the_loop(CHANGES, sign)
+
+    def note_previous_key(self, failure: SignedByPreviousKey) -> None:
+        off_the_loop(CHANGES, refusals.note_previous_key, failure.client, self._now, failure.rival)
 
     def _own_row(self, request: Request) -> AbstractContextManager[None]:
         """An administrator's request locks their own row first, and so must wait its turn."""

@@ -9,6 +9,9 @@ from django.db import connection, transaction
 from protocol.errors import Contended
 from registry.models import Client
 
+#: How long a message may wait for the database.
+MESSAGE_SECONDS = 40
+
 
 class DeviceLocked(Contended):
     """Someone else is changing the device. Nothing was written, so try the request again."""

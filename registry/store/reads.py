@@ -15,7 +15,8 @@ from protocol.server.records import (
 )
 from protocol.server.store import FindStampFacts
 from protocol.suites import SUITES_BY_ID, Suite
-from registry.database.statements import Statement
+from registry.database.bridge import wait_for
+from registry.database.lookups import Lookup
 
 
 def code_scopes_sql(code: str) -> str:
@@ -32,24 +33,34 @@ def scopes_from(text: str | None) -> Scopes | None:
     return None if text is None else tuple(text.split())
 
 
-_READ_CLIENT = Statement(f"""
+_ASKED = {
+    "id": "uuid",
+    "suite": "bigint",
+    "preview_hash": "bytea",
+    "code": "text",
+    "time": "bigint",
+}
+_READ_CLIENT = Lookup(
+    _ASKED,
+    f"""
     SELECT c.name, c.key_id, c.suite, k.raw, c.key_origin, c.key_installed_at, c.key_share,
            previous.suite, previous.raw, c.claimed, c.state, c.protocol_time, c.reenrolments,
            c.cycle_ordered, c.wanted_suite, c.reprieved_until, c.token_epoch, c.stamp_minute,
            c.stamps_in_minute, c.version,
            EXISTS (SELECT 1 FROM registry_token t WHERE t.client_id = c.id
-                   AND t.protocol_time = $4::bigint AND t.preview_hash = $2::bytea),
-           {code_scopes_sql("$3::text")},
+                   AND t.protocol_time = asked.time AND t.preview_hash = asked.preview_hash),
+           {code_scopes_sql("asked.code")},
            (SELECT sk.fingerprint FROM registry_serverkey s
-            JOIN registry_key sk ON sk.id = s.key_id WHERE s.suite = $5::int AND s.current),
+            JOIN registry_key sk ON sk.id = s.key_id WHERE s.suite = asked.suite AND s.current),
            g.token_lifetime, g.key_lifetime, g.first_cycle, g.cycle_grace, g.claim_window,
            g.stamps_per_minute, g.cycles_per_day, c.cycle_day, c.cycles_in_day
-    FROM registry_client c
-    JOIN registry_key k ON k.id = c.key_id
-    JOIN registry_group g ON g.id = c.group_id
+    FROM {{asked}}
+    LEFT JOIN registry_client c ON c.id = asked.id
+    LEFT JOIN registry_key k ON k.id = c.key_id
+    LEFT JOIN registry_group g ON g.id = c.group_id
     LEFT JOIN registry_key previous ON previous.id = c.previous_key_id
-    WHERE c.id = $1::uuid
-""")  # noqa: S608
+    """,  # noqa: S608
+)
 
 
 class ClientRow(NamedTuple):
@@ -64,10 +75,12 @@ class ClientRow(NamedTuple):
 def read_client(
     client_id: UUID, suite: Suite, stamp: FindStampFacts | None = None
 ) -> ClientRow | None:
-    preview: tuple[object, ...] = (None, None, None)
+    preview: tuple[bytes | None, ...] = (None, None, None)
     if stamp:
-        preview = (stamp.preview_hash, stamp.code, min(stamp.protocol_time, MAX_PROTOCOL_TIME))
-    if not (rows := _READ_CLIENT.read(client_id.hex, *preview, suite.id)):
+        time = min(stamp.protocol_time, MAX_PROTOCOL_TIME).to_bytes(8)
+        preview = (stamp.preview_hash, stamp.code.encode() if stamp.code else None, time)
+    row = wait_for(_READ_CLIENT((client_id.bytes, suite.id.to_bytes(8), *preview)))
+    if row[0] is None:
         return None
     # fmt: off
     (
@@ -76,7 +89,7 @@ def read_client(
         token_epoch, stamp_minute, stamps_in_minute, version, preview_seen, scopes,
         server_fingerprint, token_lifetime, key_lifetime, first_cycle, grace, window, rate,
         cycles_per_day, cycle_day, cycles_in_day,
-    ) = rows[0]
+    ) = row
     # fmt: on
     client = ClientRecord(
         client_id,

@@ -1,27 +1,33 @@
 """Committing a STAMP that succeeds: the counter, the token's hashes and the audit event, together.
 
-A STAMP's parameters are 1 to 8 for the device, 9 to 20 for the token, and the rest for the event.
+Those that arrive during one commit share the next. None waits for a row, and none can fail another.
 """
 
+import json
 from datetime import UTC, datetime
-from typing import cast
+from typing import Any, NamedTuple, cast
 
-from django.db import transaction
+from django.db import IntegrityError, transaction
 
 from protocol.permissions import code_in
 from protocol.server.records import SigningKeys, TokenRecord
 from protocol.server.store import Commit
+from registry.database.bridge import wait_for
+from registry.database.lanes import Lane, Together
 from registry.database.statements import Statement, thread_database
 from registry.events.writing import Entry
 from registry.keys import request_keys
-from registry.store.locks import DeviceLocked
+from registry.store.locks import MESSAGE_SECONDS, DeviceLocked
 
-_ADVANCE = """
-    UPDATE registry_client SET
-        version = $3::bigint, protocol_time = $4::bigint, claimed = $5::boolean,
-        stamp_minute = $6::bigint, stamps_in_minute = $7::int, last_contact_at = $8::float8"""
-_UNCHANGED = "id = $1::uuid AND version = $2::bigint"
-_TOKEN_COLUMNS = {
+_DEVICE = {
+    "version": "bigint",
+    "protocol_time": "bigint",
+    "claimed": "boolean",
+    "stamp_minute": "bigint",
+    "stamps_in_minute": "int",
+    "last_contact_at": "float8",
+}
+_TOKEN = {
     "client_id": "uuid",
     "key_id": "bigint",
     "token_hash": "bytea",
@@ -34,71 +40,108 @@ _TOKEN_COLUMNS = {
     "request_key_id": "bytea",
     "request_key": "bytea",
     "code": "text",
+    "revoked": "boolean",
 }
-_TOKEN_TYPES = list(_TOKEN_COLUMNS.values())
-_EVENT_TYPES = ["timestamptz"] + ["text"] * len(Entry._fields) + ["bytea"]
+_EVENT = {"time": "timestamptz", **dict.fromkeys(Entry._fields, "text"), "tag": "bytea"}
 
 
-def _parameters(types: list[str], first: int) -> str:
-    return ", ".join(f"${number}::{type_}" for number, type_ in enumerate(types, first))
+def _in_json(part: int, columns: dict[str, str]) -> list[str]:
+    return [f"(r->{part}->>{at})::{type_}" for at, type_ in enumerate(columns.values())]
 
 
-def _add_token(first: int) -> str:
-    return f"""
-        INSERT INTO registry_token ({", ".join(_TOKEN_COLUMNS)}, revoked)
-        SELECT {_parameters(_TOKEN_TYPES, first)}, FALSE"""
+def _parameters(columns: dict[str, str], first: int = 1) -> list[str]:
+    return [f"${number}::{type_}" for number, type_ in enumerate(columns.values(), first)]
 
 
-def _add_event(first: int) -> str:
-    columns = ", ".join([*Entry._fields, "tag"])
-    return f"INSERT INTO registry_event (time, {columns}) SELECT {_parameters(_EVENT_TYPES, first)}"
+def _advance(values: list[str]) -> str:
+    changes = ", ".join(f"{name} = {value}" for name, value in zip(_DEVICE, values, strict=True))
+    return f"UPDATE registry_client SET {changes}"  # noqa: S608
 
 
-_ADVANCE_ALONE = Statement(f"{_ADVANCE} WHERE {_UNCHANGED}")
-_TOKEN_ALONE = Statement(_add_token(1))
-_EVENT_ALONE = Statement(_add_event(1))
-# PostgreSQL does all three in one round trip. The inserts happen only if the update found its row.
-# If it did not, yet the row is unchanged, someone holds its lock.
-_ALL_THREE = Statement(f"""
-    WITH advanced AS ({_ADVANCE} WHERE id = (
-             SELECT id FROM registry_client WHERE {_UNCHANGED} FOR NO KEY UPDATE SKIP LOCKED
-         ) RETURNING version),
-         token AS ({_add_token(9)} FROM advanced),
-         event AS ({_add_event(21)} FROM advanced)
-    SELECT CASE WHEN EXISTS (SELECT FROM advanced) THEN 'done'
-                WHEN EXISTS (SELECT FROM registry_client WHERE {_UNCHANGED}) THEN 'locked' END
+def _insert(table: str, columns: dict[str, str], values: list[str]) -> str:
+    return f"INSERT INTO registry_{table} ({', '.join(columns)}) SELECT {', '.join(values)}"
+
+
+_ADVANCE = Statement(
+    f"{_advance(_parameters(_DEVICE, 2))} WHERE id = $1::uuid AND version = $2::bigint - 1"
+)
+_ADD_TOKEN = Statement(_insert("token", _TOKEN, _parameters(_TOKEN)))
+_ADD_EVENT = Statement(_insert("event", _EVENT, _parameters(_EVENT)))
+# PostgreSQL does it all in one statement. Of several STAMPs for one device it updates by one, and
+# returns only that. One whose row was passed over, and yet is unchanged, has met a lock.
+_ALL_AT_ONCE = Statement(f"""
+    WITH asked AS MATERIALIZED (
+             SELECT place, r, (r->1->>0)::uuid AS device, (r->0->>0)::bigint - 1 AS seen
+             FROM jsonb_array_elements($1::text::jsonb) WITH ORDINALITY AS stamps (r, place)),
+         free AS MATERIALIZED (SELECT asked.* FROM asked, LATERAL (
+             SELECT FROM registry_client WHERE id = device AND version = seen
+             FOR NO KEY UPDATE SKIP LOCKED) AS held),
+         won AS ({_advance(_in_json(0, _DEVICE))} FROM free
+             WHERE id = device AND version = seen AND id = ANY (ARRAY(SELECT device FROM free))
+             RETURNING place, r),
+         token AS ({_insert("token", _TOKEN, _in_json(1, _TOKEN))} FROM won),
+         event AS ({_insert("event", _EVENT, _in_json(2, _EVENT))} FROM won ORDER BY place)
+    SELECT CASE WHEN place IN (SELECT place FROM won) THEN 'won'
+                WHEN place IN (SELECT place FROM free) THEN 'lost'
+                WHEN seen = (SELECT version FROM registry_client WHERE id = device) THEN 'locked'
+                ELSE 'lost' END
+    FROM asked ORDER BY place
 """)  # noqa: S608
 
 
+class _Stamp(NamedTuple):
+    work: Commit
+    key_id: int
+    event: Entry
+    now: float
+
+
 def commit_stamp(work: Commit, key_id: int, event: Entry, now: float) -> bool:
-    after, record, signing = (
-        work.after,
-        cast(TokenRecord, work.token),
-        cast(SigningKeys, work.signing),
-    )
-    advance = (
-        after.id.hex,
-        after.version - 1,
-        after.version,
-        after.protocol_time,
-        after.claimed,
-        after.stamp_minute,
-        after.stamps_in_minute,
-        now,
-    )
-    sealed = request_keys.seal(signing.request_key, signing.key_id, after.id)
-    token = (after.id.hex, key_id, *record, signing.key_id, sealed, code_in(record.permissions))
+    outcome = wait_for(_commit(_Stamp(work, key_id, event, now)))
+    if isinstance(outcome, IntegrityError):
+        raise outcome
+    if outcome == "locked":
+        raise DeviceLocked("the device is locked")
+    return outcome == "won"
+
+
+def _commit_all(stamps: list[_Stamp]) -> list[str | IntegrityError]:
+    rows = list(map(_rows, stamps))
+    try:
+        if thread_database().vendor == "postgresql":
+            text = json.dumps(rows, ensure_ascii=False, default=_as_text)
+            return [outcome for (outcome,) in _ALL_AT_ONCE.run(text)]
+        with transaction.atomic():
+            return [_commit_in_steps(*three) for three in rows]
+    except IntegrityError as error:
+        return [error] if len(stamps) == 1 else [_commit_all([one])[0] for one in stamps]
+
+
+def _commit_in_steps(device: list[Any], token: list[Any], event: list[Any]) -> str:
+    if not _ADVANCE.change(token[0], *device):
+        return "lost"
+    _ADD_TOKEN.change(*token)
+    _ADD_EVENT.change(*event)
+    return "won"
+
+
+def _rows(stamp: _Stamp) -> tuple[list[Any], list[Any], list[Any]]:
+    """In the order of `_DEVICE`, `_TOKEN` and `_EVENT`."""
+    work, key_id, event, now = stamp
+    after, token, keys = work.after, cast(TokenRecord, work.token), cast(SigningKeys, work.signing)
+    counters = after.version, after.protocol_time, after.claimed, after.stamp_minute
+    sealed = request_keys.seal(keys.request_key, keys.key_id, after.id)
     time = datetime.fromtimestamp(now, UTC)
-    database = thread_database()
-    event_row = (database.ops.adapt_datetimefield_value(time), *event, event.tag(time))
-    if database.vendor == "postgresql":
-        ((outcome,),) = _ALL_THREE.run(*advance, *token, *event_row)
-        if outcome == "locked":
-            raise DeviceLocked("the device is locked")
-        return bool(outcome)
-    with transaction.atomic():
-        if not _ADVANCE_ALONE.change(*advance):
-            return False
-        _TOKEN_ALONE.change(*token)
-        _EVENT_ALONE.change(*event_row)
-    return True
+    return (
+        [*counters, after.stamps_in_minute, now],
+        [after.id.hex, key_id, *token, keys.key_id, sealed, code_in(token.permissions), False],
+        [thread_database().ops.adapt_datetimefield_value(time), *event, event.tag(time)],
+    )
+
+
+def _as_text(value: bytes | datetime) -> str:
+    return f"\\x{value.hex()}" if isinstance(value, bytes) else value.isoformat()
+
+
+_COMMITS = Lane("stamps", 1, MESSAGE_SECONDS)
+_commit = Together[_Stamp, str | IntegrityError](lambda stamps: _COMMITS.run(_commit_all, stamps))

@@ -45,7 +45,7 @@ _BY_KEY_ID = Lookup(
 )
 # A check that needs neither never leaves the event loop, and so cannot wait behind one that does.
 WRITES = Lane("uses", 3, LOOKUP_SECONDS)
-_READS = Lane("resolvers", 2, LOOKUP_SECONDS)
+RESOLVERS = Lane("resolvers", 2, LOOKUP_SECONDS)
 
 
 class ServiceRow(NamedTuple):
@@ -72,7 +72,7 @@ async def look_up(token_hash: bytes, code: str | None, service_id: bytes | None)
 
 async def look_up_signer(key_id: bytes, service_id: bytes | None) -> Found:
     if not request_keys.is_loaded():
-        await _READS.run(request_keys.cipher)
+        await RESOLVERS.run(request_keys.cipher)
     row = await _BY_KEY_ID((key_id, service_id))
     service, token, name, *_ = _found(row)
     if token is None:
@@ -104,7 +104,7 @@ def _found(row: Row) -> Found:
 
 
 async def resolve_scopes(work: ResolveScopes) -> Scopes | None:
-    return await _READS.run(resolvers.resolve_scopes, work)
+    return await RESOLVERS.run(resolvers.resolve_scopes, work)
 
 
 def _insert(uses: list[Entry]) -> list[Event]:

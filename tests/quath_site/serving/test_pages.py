@@ -125,7 +125,6 @@ def test_an_upload_that_finds_no_room_says_so(monkeypatch):
 
 def test_a_body_that_stalls_gets_408(monkeypatch):
     monkeypatch.setattr(bodies, "UPLOAD_SECONDS", 0.01)
-    monkeypatch.setattr(bodies, "_deadlines", bodies.Deadlines(0.01))
     with pytest.raises(bodies.Unreadable) as fault:
         upload(Client(b"x", stalls=True), 900)
     assert fault.value.reply.status == 408

@@ -13,8 +13,9 @@ from protocol.messages import Deregister
 from protocol.permissions import permissions_for
 from registry.audit import sealer
 from registry.keys import server_keys
-from registry.models import Event, Group, Token
+from registry.models import Client, Event, Group, Token
 from registry.operations import devices, permissions, policy, services
+from registry.operations.server_keys import rotate
 from tests.support.messages import RawDevice
 
 
@@ -109,6 +110,39 @@ def test_refusals_forgeries_and_rivals_touch_no_one_else(loop, fleet, operator):
     winner = requests[5 + results[5:].index(200)]
     stored = bytes(Token.objects.get(client=rival.id).preview_hash)
     assert stored == rival.suite.hash(bytes(winner.preview))
+
+
+def test_a_stamp_that_the_database_refuses_fails_no_other(loop, fleet):
+    fleet[0].token()
+    # Its next token would then repeat a key and time.
+    Client.objects.filter(id=fleet[0].id).update(protocol_time=0)
+    requests = [device.stamp_request(0) for device in reversed(fleet)]
+    assert outcomes(loop.send(map(message, requests))) == [200] * 5 + [503]
+    assert Token.objects.count() == 6
+
+
+def ward_of(client_id, field):
+    return [Client.objects.get(id=client_id).state]
+
+
+def test_a_stamp_on_the_loop_can_do_all_that_needs_a_thread(loop, fleet, operator, settings):
+    settings.QUATH_PERMISSION_RESOLVERS = {9: f"{__name__}.ward_of"}
+    resolved, rolled_back = fleet[:2]
+    stale = rolled_back.stamp_request(0)
+    rolled_back.cycle()
+    rotate(operator)
+    server_keys.private_key.cache_clear()
+    server_key, field = server_keys.current_key(resolved.suite), bytes([9] * 16)
+    machine = stamp_machine(resolved.id, resolved.key, 0, server_key, field)
+
+    stamped, refused = loop.send([message(machine.poll_transmit()), message(stale)])
+
+    machine.recv(stamped.result(60).body)
+    assert outcomes([refused, *loop.send([gate(machine.poll_result().to_text(), "active")])]) == [
+        401,
+        200,
+    ]
+    assert rolled_back.row.previous_key_used_at
 
 
 def test_of_stamps_that_race_for_the_same_devices_one_each_wins(loop, fleet):
