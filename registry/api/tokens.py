@@ -20,11 +20,11 @@ from registry.api.replies import (
     too_large,
 )
 from registry.events.origins import origin_of
+from registry.formats.forms import Form, parse_form
 from registry.operations import tokens
 
 MAX_FORM_SIZE = 16 * 1024
 
-Form = dict[str, list[str]]
 
 _TOKEN_TEXT = re.compile(rf"[A-Za-z0-9_-]{{{TOKEN_TEXT_SIZE}}}")
 _INACTIVE = json_reply(200, {"active": False})
@@ -48,7 +48,7 @@ async def introspect(environ: Environ, body: bytes) -> Reply:
     """RFC 7662."""
     if refusal := _unfit_for_a_form(environ, body):
         return refusal
-    form = _form(body)
+    form = parse_form(body)
     texts = form.get("token", ())
     text = texts[0] if len(texts) == 1 else ""
     verdict = await tokens.introspect(text, _caller(environ, form))
@@ -61,7 +61,7 @@ async def verify(environ: Environ, body: bytes) -> Reply:
     """As `introspect`, for a signed request."""
     if environ["REQUEST_METHOD"] != "POST":
         return not_allowed("POST")
-    form = _form(body)
+    form = parse_form(body)
     fields = {name: values[0] for name in SIGNED_FIELDS if len(values := form.get(name, [])) == 1}
     types = form.get("content_type", [""])
     is_whole = len(fields) == len(SIGNED_FIELDS) and len(types) == 1
@@ -95,7 +95,7 @@ def revoke(environ: Environ, body: bytes) -> Reply:
     if refusal := _unfit_for_a_form(environ, body):
         return refusal
     # 200 cannot say that a token was pasted with quotes or its header, so those count too.
-    given = " ".join(_form(body).get("token", ())).strip()
+    given = " ".join(parse_form(body).get("token", ())).strip()
     if not given:
         return _NO_TOKEN
     tokens.revoke_as_holder(_TOKEN_TEXT.findall(given) or [given], origin_of(environ))
@@ -106,15 +106,6 @@ def _unfit_for_a_form(environ: Environ, body: bytes) -> Reply | None:
     if environ["REQUEST_METHOD"] != "POST":
         return not_allowed("POST")
     return too_large(MAX_FORM_SIZE) if len(body) > MAX_FORM_SIZE else None
-
-
-def _form(body: bytes) -> Form:
-    """As `parse_qs`, in a fifth of its time."""
-    form: Form = {}
-    for field in body.decode("latin-1").split("&"):
-        name, _, value = field.partition("=")
-        form.setdefault(unquote_plus(name), []).append(unquote_plus(value))
-    return form
 
 
 def _caller(environ: Environ, form: Form) -> tokens.Caller:
