@@ -21,6 +21,13 @@ _PARAMETER_TYPES = {
     **dict.fromkeys(("created", "expires"), int),
 }
 _FIELD_VALUE = re.compile(r"[\t -~]+")
+# Most devices send just this, which is already in the form that is signed. The general parser
+# would be an eighth of their whole check.
+_USUAL_INPUT = re.compile(
+    rf'{LABEL}=(\("([@a-z-]{{1,20}}(?:" "[@a-z-]{{1,20}}){{0,5}})"\)'
+    r';keyid="(?P<keyid>[\w-]{1,64})";nonce="(?P<nonce>[\w.-]{1,80})"(?:;tag="(?P<tag>mutual)")?)',
+    re.ASCII,
+)
 
 Member = tuple[Any, dict[str, Any]]
 
@@ -69,10 +76,13 @@ class Signature:
 
     @classmethod
     def parse(cls, signature_input: str | None, signature: str | None) -> Self:
-        described = _labelled("Signature-Input", signature_input)
         mac, _ = _labelled("Signature", signature)
         if type(mac) is not bytes or len(mac) != KEY_SIZE:
             raise Malformed(f"the signature is not a sequence of {KEY_SIZE} bytes")
+        if usual := _USUAL_INPUT.fullmatch(signature_input or ""):
+            given = {name: value for name, value in usual.groupdict().items() if value}
+            return cls(tuple(usual[2].split('" "')), given, usual[1], mac)
+        described = _labelled("Signature-Input", signature_input)
         items, parameters = described
         if type(items) is not list or any(type(name) is not str or more for name, more in items):
             raise Malformed("the signature's components are not a list of plain strings")

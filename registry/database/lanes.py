@@ -11,6 +11,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
 
+from django.core.exceptions import SynchronousOnlyOperation
 from django.db import Error
 
 from registry.database import patience
@@ -21,7 +22,7 @@ Item = TypeVar("Item")
 
 MAX_TOGETHER = 256
 _STATEMENT_SECONDS = 10
-_IDLE_SECONDS = 0.05
+IDLE_SECONDS = 0.05
 _threads = threading.local()
 
 running_loop: Callable[[], asyncio.AbstractEventLoop | None] = asyncio._get_running_loop
@@ -58,6 +59,13 @@ class Lane:
                 self._executor, _on_a_live_connection, work, arguments
             )
 
+    async def run_if_it_reads(self, work: Callable[[], T]) -> T:
+        """For work that needs the database only the first time, to fetch a key from the vault."""
+        try:
+            return work()
+        except SynchronousOnlyOperation:
+            return await self.run(work)
+
 
 def _on_a_live_connection(work: Callable[..., T], arguments: tuple[Any, ...]) -> T:
     database = thread_database()
@@ -77,7 +85,7 @@ def _on_a_live_connection(work: Callable[..., T], arguments: tuple[Any, ...]) ->
 
 def _is_alive(database: Any) -> bool:
     """Otherwise each thread would fail one request after a restart, or a cut."""
-    is_busy = time.monotonic() < getattr(_threads, "last_used", 0) + _IDLE_SECONDS
+    is_busy = time.monotonic() < getattr(_threads, "last_used", 0) + IDLE_SECONDS
     return bool(not database.connection.closed if is_busy else database.is_usable())
 
 

@@ -24,11 +24,6 @@ def create_missing() -> None:
         vault.put(_SEALING_KEY, secrets.token_bytes(64))
 
 
-def is_loaded() -> bool:
-    """Until it is, sealing or unsealing reads the database."""
-    return bool(cipher.cache_info().currsize)
-
-
 @cache
 def cipher() -> AESSIV:
     return AESSIV(vault.get(_SEALING_KEY))

@@ -11,6 +11,7 @@ from django.db import transaction
 from protocol.errors import QuathError
 from protocol.server.store import SpendNonce
 from registry.database.lanes import Together
+from registry.database.links import Link
 from registry.database.statements import Statement, thread_database
 from registry.store.tokens import WRITES
 
@@ -26,7 +27,7 @@ _INSERT = "INSERT INTO registry_spentnonce (token_id, age, digest, fresh_until)"
 _SPEND_ONE = Statement(
     f"{_INSERT} VALUES ($1::bigint, $2::bigint, $3::bytea, $4::float8) ON CONFLICT DO NOTHING"
 )
-_SPEND_MANY = Statement(f"""
+_SPEND_MANY = Link(f"""
     {_INSERT} SELECT (r->>0)::bigint, (r->>1)::bigint, decode(r->>2, 'hex'), (r->>3)::float8
     FROM jsonb_array_elements($1::text::jsonb) AS r
     ON CONFLICT DO NOTHING RETURNING token_id, age, digest
@@ -65,15 +66,19 @@ async def spend(work: SpendNonce, token_id: int, client_id: UUID) -> bool:
     return is_new
 
 
-def _insert(records: list[Record]) -> list[bool]:
+async def _insert(records: list[Record]) -> list[bool]:
     if thread_database().vendor != "postgresql":
-        with transaction.atomic():
-            return [bool(_SPEND_ONE.change(*record)) for record in records]
+        return await WRITES.run(_insert_in_steps, records)
     # One order of rows in every process, so that two inserts cannot deadlock.
     rows = json.dumps(sorted(records), default=bytes.hex)
-    new = dict.fromkeys(_SPEND_MANY.run(rows), True)
+    new = dict.fromkeys(await _SPEND_MANY.write(rows), True)
     # Of copies in one batch, the first takes the row.
     return [new.pop(record[:3], False) for record in records]
 
 
-_spend = Together[Record, bool](lambda records: WRITES.run(_insert, records))
+def _insert_in_steps(records: list[Record]) -> list[bool]:
+    with transaction.atomic():
+        return [bool(_SPEND_ONE.change(*record)) for record in records]
+
+
+_spend = Together(_insert)

@@ -14,6 +14,7 @@ from protocol.server.records import SigningKeys, TokenRecord
 from protocol.server.store import Commit
 from registry.database.bridge import wait_for
 from registry.database.lanes import Lane, Together
+from registry.database.links import Link
 from registry.database.statements import Statement, thread_database
 from registry.events.writing import Entry
 from registry.keys import request_keys
@@ -69,7 +70,7 @@ _ADD_TOKEN = Statement(_insert("token", _TOKEN, _parameters(_TOKEN)))
 _ADD_EVENT = Statement(_insert("event", _EVENT, _parameters(_EVENT)))
 # PostgreSQL does it all in one statement. Of several STAMPs for one device it updates by one, and
 # returns only that. One whose row was passed over, and yet is unchanged, has met a lock.
-_ALL_AT_ONCE = Statement(f"""
+_ALL_AT_ONCE = Link(f"""
     WITH asked AS MATERIALIZED (
              SELECT place, r, (r->1->>0)::uuid AS device, (r->0->>0)::bigint - 1 AS seen
              FROM jsonb_array_elements($1::text::jsonb) WITH ORDINALITY AS stamps (r, place)),
@@ -105,16 +106,21 @@ def commit_stamp(work: Commit, key_id: int, event: Entry, now: float) -> bool:
     return outcome == "won"
 
 
-def _commit_all(stamps: list[_Stamp]) -> list[str | IntegrityError]:
-    rows = list(map(_rows, stamps))
+async def _commit_all(stamps: list[_Stamp]) -> list[str | IntegrityError]:
     try:
-        if thread_database().vendor == "postgresql":
-            text = json.dumps(rows, ensure_ascii=False, default=_as_text)
-            return [outcome for (outcome,) in _ALL_AT_ONCE.run(text)]
-        with transaction.atomic():
-            return [_commit_in_steps(*three) for three in rows]
+        if thread_database().vendor != "postgresql":
+            return await _COMMITS.run(_commit_on_sqlite, stamps)
+        rows = await _COMMITS.run_if_it_reads(lambda: list(map(_rows, stamps)))
+        text = json.dumps(rows, ensure_ascii=False, default=_as_text)
+        return [outcome for (outcome,) in await _ALL_AT_ONCE.write(text)]
     except IntegrityError as error:
-        return [error] if len(stamps) == 1 else [_commit_all([one])[0] for one in stamps]
+        return [error] if len(stamps) == 1 else [(await _commit_all([one]))[0] for one in stamps]
+
+
+def _commit_on_sqlite(stamps: list[_Stamp]) -> list[str | IntegrityError]:
+    rows = list(map(_rows, stamps))
+    with transaction.atomic():
+        return [_commit_in_steps(*three) for three in rows]
 
 
 def _commit_in_steps(device: list[Any], token: list[Any], event: list[Any]) -> str:
@@ -144,4 +150,4 @@ def _as_text(value: bytes | datetime) -> str:
 
 
 _COMMITS = Lane("stamps", 1, MESSAGE_SECONDS)
-_commit = Together[_Stamp, str | IntegrityError](lambda stamps: _COMMITS.run(_commit_all, stamps))
+_commit = Together(_commit_all)

@@ -6,7 +6,8 @@ from uuid import UUID
 from protocol.server.records import Scopes, SigningFacts, State, TokenFacts
 from protocol.server.store import ResolveScopes
 from registry.database.lanes import Lane, Together
-from registry.database.lookups import LOOKUP_SECONDS, Lookup
+from registry.database.links import LINK_SECONDS
+from registry.database.lookups import Lookup
 from registry.database.statements import Row
 from registry.events.writing import Entry
 from registry.keys import request_keys
@@ -44,8 +45,8 @@ _BY_KEY_ID = Lookup(
     ),
 )
 # A check that needs neither never leaves the event loop, and so cannot wait behind one that does.
-WRITES = Lane("uses", 3, LOOKUP_SECONDS)
-RESOLVERS = Lane("resolvers", 2, LOOKUP_SECONDS)
+WRITES = Lane("uses", 3, LINK_SECONDS)
+RESOLVERS = Lane("resolvers", 2, LINK_SECONDS)
 
 
 class ServiceRow(NamedTuple):
@@ -71,8 +72,7 @@ async def look_up(token_hash: bytes, code: str | None, service_id: bytes | None)
 
 
 async def look_up_signer(key_id: bytes, service_id: bytes | None) -> Found:
-    if not request_keys.is_loaded():
-        await RESOLVERS.run(request_keys.cipher)
+    await RESOLVERS.run_if_it_reads(request_keys.cipher)
     row = await _BY_KEY_ID((key_id, service_id))
     service, token, name, *_ = _found(row)
     if token is None:

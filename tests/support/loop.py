@@ -37,12 +37,16 @@ def _disconnect():
     from django.db import connection
 
     from registry.database.lanes import Lane
+    from registry.database.links import Link
     from registry.database.lookups import Lookup
 
     for thing in gc.get_objects():
-        if type(thing) is Lookup and thing._link:
-            getattr(thing._link, "connection", thing._link).close()
-            thing._link = None
+        if type(thing) is Lookup and thing._sqlite:
+            thing._sqlite.close()
+            thing._sqlite = None
+        elif type(thing) is Link and thing._session:
+            thing._session.connection.close()
+            thing._session = None
         elif type(thing) is Lane and (count := len(thing._executor._threads)):
             barrier = threading.Barrier(count)
 

@@ -245,14 +245,14 @@ def test_the_purge_frees_old_nonces_and_no_clock_revives_them(gate, token, monke
 
 def test_a_copy_whose_check_stalls_until_after_the_purge_fails(gate, token, monkeypatch):
     assert gate(fields := signed(token)).status_code == 200
-    insert = nonces._insert
+    insert = nonces._spend
 
-    def after_a_stall(records):
+    def after_a_stall(record):
         clock.shift(130)
         assert purge.purge()["nonces"] == 1
-        return insert(records)
+        return insert(record)
 
-    monkeypatch.setattr(nonces, "_insert", after_a_stall)
+    monkeypatch.setattr(nonces, "_spend", after_a_stall)
     with time_machine.travel(time.time()) as clock:
         assert gate(fields).status_code == 503
 
