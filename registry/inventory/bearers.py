@@ -11,7 +11,8 @@ from registry.models import Client, Tally, phases
 
 HOURS = 24
 #: The share is of so many devices. IDs are random, so the first ones are a fair sample.
-SAMPLE = 500
+#: For many more, PostgreSQL would read every count rather than look them up.
+SAMPLE = 200
 NAMED = 10
 
 
