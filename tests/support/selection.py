@@ -13,11 +13,11 @@ _STARTS_PROCESSES = {
     "tests.support.processes",
     "tests.support.server",
 }
-#: Searches, exhaustive tests and slow signatures, by parts of their IDs.
+#: Searches, exhaustive tests, slow signatures and the costliest folders, by parts of their IDs.
 _SLOW = re.compile(
-    r"^tests/(adversary|benchmarks|deploy|fuzz)/|rules/test_races.*database|test_years"
-    r"|test_suites.*slh-dsa|is_let_in_where|every_combination|mangled|test_no_page_offers"
-    r"|test_nothing_happens_without|any_damaged_byte|reaches_its_device_and_no_other"
+    r"^tests/(adversary|benchmarks|deploy|fuzz|registry/(console|lifecycle|restoring))/"
+    r"|^tests/rules/.*database|test_suites.*slh-dsa|every_combination|mangled|any_damaged_byte"
+    r"|reaches_its_device_and_no_other"
 )
 _DATABASE_FIXTURES = {"db", "transactional_db", "live_server"}
 
