@@ -66,14 +66,13 @@ class Lookup:
     async def _read_sqlite(self, database: sqlite3.Connection, values: Values) -> Row:
         for _ in range(int(LINK_SECONDS / _BUSY_PAUSE)):
             try:
-                row: Row = database.execute(self._alone.sqlite_sql, self._plain(values)).fetchall()[
-                    0
-                ]
+                found = database.execute(self._alone.sqlite_sql, self._plain(values))
+                rows: list[Row] = found.fetchall()
             except sqlite3.Error as error:
                 if not error.sqlite_errorname.startswith("SQLITE_BUSY"):
                     raise OperationalError(str(error)) from error
             else:
-                return row
+                return rows[0]
             await asyncio.sleep(_BUSY_PAUSE)
         raise TimeoutError
 
