@@ -10,6 +10,7 @@ from protocol.server.records import MAX_PROTOCOL_TIME, ClientRecord, Origin, Sta
 MAX_SPREAD = 0.05
 #: Stands for "never", so that in SQL no condition is NULL and each can be negated.
 FOR_EVER = 1e15
+_ACTIVE = State.ACTIVE.value
 
 Truth = TypeVar("Truth", bound=Any)
 
@@ -54,7 +55,7 @@ class Rules(Generic[Number, Truth]):
         truth: Truth = (
             logic.negate(token.revoked)
             & logic.same(token.epoch, token.client_epoch)
-            & logic.same(token.client_state, State.ACTIVE.value)
+            & logic.same(token.client_state, _ACTIVE)
         )
         return truth
 

@@ -2,8 +2,10 @@
 
 import asyncio
 import io
+import math
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import lru_cache
 from tempfile import SpooledTemporaryFile
 from typing import IO, Any
 
@@ -80,13 +82,33 @@ def _declared_size(environ: Environ) -> int | None:
 
 
 async def _within(seconds: float, reading: Awaitable[Any]) -> Any:
+    task: Any = asyncio.current_task()
+    loop = task.get_loop()
+    unfinished = _cancelled_at(loop, math.ceil(loop.time() + seconds))
+    unfinished.add(task)
     try:
-        async with asyncio.timeout(seconds):
-            return await reading
-    except TimeoutError:
+        return await reading
+    except asyncio.CancelledError:
+        if task in unfinished or task.uncancel():
+            raise
         raise Unreadable(_TOO_SLOW) from None
     except (ProtocolClosed, ProtocolError):
         raise Unreadable(_CUT_SHORT) from None
+    finally:
+        unfinished.discard(task)
+
+
+@lru_cache(maxsize=4)
+def _cancelled_at(loop: asyncio.AbstractEventLoop, second: int) -> set[asyncio.Task[Any]]:
+    """One timer for each second's requests. One each would be a tenth of a token check."""
+    tasks: set[asyncio.Task[Any]] = set()
+
+    def cancel_all() -> None:
+        while tasks:
+            tasks.pop().cancel()
+
+    loop.call_at(second, cancel_all)
+    return tasks
 
 
 async def _copy(protocol: Any, body: IO[bytes], limit: int) -> None:

@@ -64,6 +64,9 @@ class PublicView(APIView):
     def default_response_headers(self) -> dict[str, str]:
         return dict([NO_STORE, ("Allow", ", ".join(self.http_method_names).upper())])
 
+    def perform_authentication(self, request: Any) -> None:
+        """There is no user to look for."""
+
     def get_exception_handler(self) -> Any:
         return as_problem
 

@@ -26,17 +26,17 @@ async def on_the_loop(work: Callable[..., T], *arguments: Any) -> T:
         return work(*arguments)
     turns = _turns.get(loop) or _turns.setdefault(loop, asyncio.Semaphore(STEPS_A_TURN))
     running = greenlet(work)
-    async with turns:
-        await asyncio.sleep(0)
-        outcome: Any = running.switch(*arguments)
+    await turns.acquire()
+    loop.call_soon(turns.release)
+    outcome: Any = running.switch(*arguments)
     while not running.dead:
         try:
             result = await outcome
+            await turns.acquire()
         except BaseException as error:
             outcome = running.throw(error)
-            continue
-        async with turns:
-            await asyncio.sleep(0)
+        else:
+            loop.call_soon(turns.release)
             outcome = running.switch(result)
     done: T = outcome
     return done

@@ -16,7 +16,11 @@ Address = IPv4Address | IPv6Address
 
 _KEY = "quath.origin"
 _LONGEST_HOP = 80
+_ID_SIZE, _IDS_AT_ONCE = 12, 256
 _warned = threading.Event()
+# Drawn in bulk, since the event loop gives up the interpreter at each call to the system.
+_unused_ids: list[str] = []
+os.register_at_fork(after_in_child=_unused_ids.clear)
 
 logger = logging.getLogger(__name__)
 
@@ -28,7 +32,12 @@ class RequestOrigin(NamedTuple):
 
 def new_origin(source: str = "") -> RequestOrigin:
     # Never taken from a header, so that nobody can pass one request off as another.
-    return RequestOrigin(os.urandom(12).hex(), source)
+    try:
+        request_id = _unused_ids.pop()
+    except IndexError:
+        request_id, *more = os.urandom(_ID_SIZE * _IDS_AT_ONCE).hex(" ", _ID_SIZE).split()
+        _unused_ids.extend(more)
+    return RequestOrigin(request_id, source)
 
 
 def origin_of(environ: MutableMapping[str, Any]) -> RequestOrigin:

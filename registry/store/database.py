@@ -1,8 +1,10 @@
 """The store behind one message."""
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from typing import cast
+
+from django.core.exceptions import SynchronousOnlyOperation
 
 from protocol.keys import PublicKey
 from protocol.messages import Request, Stamp
@@ -11,7 +13,7 @@ from protocol.server import store
 from protocol.server.decisions import SignedByPreviousKey
 from protocol.server.records import ClientRecord, Scopes, StampFacts, Taken
 from protocol.suites import Suite
-from registry.database.bridge import off_the_loop, wait_for
+from registry.database.bridge import off_the_loop
 from registry.database.lanes import Lane
 from registry.events.actors import Actor, Kind, administrator_actor
 from registry.events.origins import RequestOrigin
@@ -104,7 +106,10 @@ class DatabaseStore:
     def sign_answer(self, work: store.SignAnswer) -> bytes:
         fingerprint = self._row.server_fingerprint if self._row else None
         sign = partial(server_keys.sign_answer, work.suite, work.body, fingerprint)
-        return wait_for(CHANGES.run_if_it_reads(sign))
+        # No wait, unless the key must first come from the vault.
+        with suppress(SynchronousOnlyOperation):
+            return sign()
+        return off_the_loop(CHANGES, sign)
 
     def note_previous_key(self, failure: SignedByPreviousKey) -> None:
         off_the_loop(CHANGES, refusals.note_previous_key, failure.client, self._now, failure.rival)

@@ -111,8 +111,7 @@ async def _commit_all(stamps: list[_Stamp]) -> list[str | IntegrityError]:
         if thread_database().vendor != "postgresql":
             return await _COMMITS.run(_commit_on_sqlite, stamps)
         rows = await _COMMITS.run_if_it_reads(lambda: list(map(_rows, stamps)))
-        text = json.dumps(rows, ensure_ascii=False, default=_as_text)
-        return [outcome for (outcome,) in await _ALL_AT_ONCE.write(text)]
+        return [outcome for (outcome,) in await _ALL_AT_ONCE.write(_as_json(rows))]
     except IntegrityError as error:
         return [error] if len(stamps) == 1 else [(await _commit_all([one]))[0] for one in stamps]
 
@@ -149,5 +148,6 @@ def _as_text(value: bytes | datetime) -> str:
     return f"\\x{value.hex()}" if isinstance(value, bytes) else value.isoformat()
 
 
+_as_json = json.JSONEncoder(ensure_ascii=False, check_circular=False, default=_as_text).encode
 _COMMITS = Lane("stamps", 1, MESSAGE_SECONDS)
 _commit = Together(_commit_all)
