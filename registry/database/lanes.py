@@ -5,6 +5,7 @@ Under `quath serve` a request is a coroutine on an event loop. Under a WSGI serv
 """
 
 import asyncio
+import os
 import threading
 import time
 from collections.abc import Awaitable, Callable, Sequence
@@ -21,6 +22,7 @@ T = TypeVar("T")
 Item = TypeVar("Item")
 
 MAX_TOGETHER = 256
+_GATHERING_TURNS, _GATHERING_SECONDS = 16, 0.003
 _STATEMENT_SECONDS = 10
 IDLE_SECONDS = 0.05
 _threads = threading.local()
@@ -89,14 +91,27 @@ def _is_alive(database: Any) -> bool:
     return bool(not database.connection.closed if is_busy else database.is_usable())
 
 
+async def _let_others_arrive() -> None:
+    """Granian's threads may hold more requests, and wait for a core. A timer would idle it."""
+    until = time.monotonic() + _GATHERING_SECONDS
+    for _ in range(_GATHERING_TURNS):
+        os.sched_yield()
+        await asyncio.sleep(0)
+        if time.monotonic() > until:
+            return
+
+
 class Together(Generic[Item, T]):
     """Items that arrive while one batch is at work form the next. One alone waits for no one.
 
     `work` gives one result for each item, and begins after the last of them has arrived.
+    While batches have several items, one that `gathers` first lets more come in.
     """
 
-    def __init__(self, work: Callable[[list[Item]], Awaitable[Sequence[T]]]) -> None:
-        self._work = work
+    def __init__(
+        self, work: Callable[[list[Item]], Awaitable[Sequence[T]]], *, gathers: bool = False
+    ) -> None:
+        self._work, self._gathers, self._is_busy = work, gathers, False
         self._items: list[Item] = []
         self._futures: list[asyncio.Future[T]] = []
         self._worker: asyncio.Task[None] | None = None
@@ -117,7 +132,10 @@ class Together(Generic[Item, T]):
     async def _work_off(self) -> None:
         try:
             while self._items:
+                if self._gathers and self._is_busy:
+                    await _let_others_arrive()
                 items, futures = self._take(MAX_TOGETHER)
+                self._is_busy = len(items) > 1
                 try:
                     results = list(zip(futures, await self._work(items), strict=True))
                 except Exception as error:

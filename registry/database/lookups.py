@@ -44,7 +44,7 @@ class Lookup:
             "ORDER BY place"
         )
         self._oids = [psycopg.adapters.types[type_].oid for type_ in self._types]
-        self._together = Together(self._read_all)
+        self._together = Together(self._read_all, gathers=True)
         self._sqlite: sqlite3.Connection | None = None
 
     def __call__(self, values: Values) -> Awaitable[Row]:

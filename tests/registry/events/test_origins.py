@@ -1,3 +1,4 @@
+import os
 import threading
 from ipaddress import ip_network
 
@@ -40,3 +41,16 @@ def test_an_untrusted_peer_s_header_gets_one_warning(caplog, monkeypatch):
         origin_of({"REMOTE_ADDR": peer, "HTTP_X_FORWARDED_FOR": "198.51.100.1"})
     (warning,) = caplog.messages
     assert "192.0.2.9" in warning and "QUATH_TRUSTED_PROXIES" in warning
+
+
+def test_a_forked_process_repeats_none_of_its_parents_request_ids():
+    origins.new_origin()
+    reading, writing = os.pipe()
+    if not (child := os.fork()):
+        os.write(writing, origins.new_origin().request_id.encode())
+        os._exit(0)
+    os.waitpid(child, 0)
+    ids = [os.read(reading, 100).decode(), *(origins.new_origin().request_id for _ in range(600))]
+    os.close(reading)
+    os.close(writing)
+    assert len(set(ids)) == 601 and {len(one) for one in ids} == {24}
