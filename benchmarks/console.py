@@ -62,9 +62,13 @@ def attributes_of(number: int) -> dict[str, str]:
 
 
 def _add_attributes(devices: int) -> None:
+    from registry.models import Client
     from registry.models.clients import Attributes
+    from registry.store.descriptions import TEXT_FIELDS
 
-    rows = (Attributes.of(device_id(number), attributes_of(number)) for number in range(devices))
+    texts = {row[0]: row[1:] for row in Client.objects.values_list("id", *TEXT_FIELDS)}
+    ids = enumerate(map(device_id, range(devices)))
+    rows = (Attributes.of(one, texts[one], attributes_of(number)) for number, one in ids)
     Attributes.objects.bulk_create(rows, 5000)
     connection.cursor().execute("ANALYZE registry_attributes")
 
@@ -150,6 +154,7 @@ def _pages(devices: int) -> dict[str, tuple[str, str]]:
         "search by asset tag": (f"{LIST}?q={device.asset_tag}", found),
         "search by attribute": (f"{LIST}?q={device.attributes['Purchase order']}", found),
         "search by common attributes": (f"{LIST}?q=battery+replaced+pump", "Infusion pump"),
+        "search by eight letters": (f"{LIST}?q=a+e+i+n+s+t+r+l", "Infusion pump"),
         "search by ID": (f"{LIST}?q={device.id}", found),
         "search by fingerprint": (f"{LIST}?q={device.key.fingerprint}", found),
         "search that finds nothing": (f"{LIST}?q=defibrillator", "No device matches"),

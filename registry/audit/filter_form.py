@@ -97,10 +97,11 @@ class FilterForm(forms.Form):
         if not (text := self.cleaned_data["device"]):
             return ""
         numbered = Q(serial=text) | Q(asset_tag=text)
-        if (device_id := read_id(text)) and not Client.objects.filter(numbered).exists():
-            # A refused registration has events and no device.
+        if device_id := read_id(text):
             self.named = Client.objects.filter(id=device_id).first()
-            return str(device_id)
+            # A refused registration has events and no device.
+            if self.named or not Client.objects.filter(numbered).exists():
+                return str(device_id)
         exact = Q(name=text) | numbered
         in_part = Q(name__icontains=text) | Q(serial__icontains=text)
         found = tuple(Client.objects.filter(exact)[:_MAX_CANDIDATES])

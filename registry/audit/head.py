@@ -12,9 +12,11 @@ from protocol.host.storage import write_private
 from protocol.transparency.checkpoints import Checkpoint
 from protocol.transparency.merkle import BadProof, verify_consistency
 from registry.audit.tree import Hashes, Tampered
+from registry.errors import OperationError
 from registry.keys.log_keys import LogKey, has_log_key, log_key
 from registry.models.seal import Seal
 
+_DELETED = "The checkpoint or its key was deleted from the database."
 _RECOVERY = "If that was a deliberate restore, run `quath audit_recover`."
 
 
@@ -38,10 +40,14 @@ def read_head() -> Head:
     """With its signature verified."""
     # A recovery replaces the key and the checkpoint together, perhaps between these two reads.
     for _ in range(2):
-        seal = Seal.objects.first()
-        if seal is None or not has_log_key():
-            raise Tampered("The checkpoint or its key was deleted from the database.")
-        key = log_key()
+        if (seal := Seal.objects.first()) is None:
+            raise Tampered(_DELETED)
+        try:
+            key = log_key()
+        except OperationError:
+            if has_log_key():
+                raise
+            raise Tampered(_DELETED) from None
         try:
             note = str(seal.checkpoint).encode()
             return Head(key, note, key.signer.verifier.open(note), seal)

@@ -1,9 +1,11 @@
 """The seal's state, for the console and for monitoring."""
 
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from django.conf import settings
+from django.db.models import QuerySet
 from django.utils import timezone
 
 from registry.audit import privileges, unsealed
@@ -12,33 +14,40 @@ from registry.audit.head import read_head
 from registry.audit.packing.packer import RUN_SIZE
 from registry.audit.runs.stored import packed_count
 from registry.audit.tree import Tampered
+from registry.models import Event
 from registry.models.seal import Job, Leaf
 
 #: Sealing is due within 10 seconds. Longer than this, and the background work has stopped.
 LATE = timedelta(seconds=30)
-MAX_COUNTED = 10_000
 
 
 class SealStatus(NamedTuple):
     size: int = 0
     signed_at: datetime | None = None
     checked_at: datetime | None = None
-    #: Events that await the seal, counted up to `MAX_COUNTED`.
-    waiting: int = 0
     oldest_waiting: datetime | None = None
     alarm: str = ""
     alarm_event_id: int | None = None
-    forwarding_errors: tuple[str, ...] = ()
     log: str = ""
+    unsealed: Sequence[QuerySet[Event]] = ()
+    most_counted: int = 10_000
+
+    # Each of these three is read afresh, since few callers need it.
 
     @property
     def cursor(self) -> Cursor:
-        """The hourly check's. It is read afresh, since few callers need it."""
+        """The hourly check's."""
         return load(self.log)
 
     @property
-    def more_may_wait(self) -> bool:
-        return self.waiting == MAX_COUNTED
+    def waiting(self) -> int:
+        """Events that await the seal, up to `most_counted`."""
+        most = self.most_counted
+        return min(sum(events[:most].count() for events in self.unsealed), most)
+
+    @property
+    def forwarding_errors(self) -> tuple[str, ...]:
+        return tuple(Job.objects.exclude(error="").values_list("error", flat=True))
 
     @property
     def late(self) -> bool:
@@ -56,12 +65,11 @@ def seal_status() -> SealStatus:
         head.checkpoint.size,
         datetime.fromtimestamp(head.checkpoint.signed_at, timezone.get_current_timezone()),
         head.seal.checked_at,
-        min(sum(events[:MAX_COUNTED].count() for events in spans), MAX_COUNTED),
         min(filter(None, firsts), default=None),
         head.seal.alarm,
         head.seal.alarm_event_id,
-        tuple(Job.objects.exclude(error="").values_list("error", flat=True)),
         head.checkpoint.origin,
+        spans,
     )
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from django.urls import reverse
 
-from registry.audit.status import seal_status
+from registry.audit.status import SealStatus, seal_status
 from registry.lifecycle import heartbeats
 from registry.models import Administrator
 from registry.models.notices import Channel
@@ -36,8 +36,8 @@ class Background(NamedTuple):
         return any(job.stopped for job in self.jobs)
 
 
-def state(person: Administrator) -> Background:
-    pulses, seal = heartbeats.status(), seal_status()
+def state(person: Administrator, seal: SealStatus | None = None) -> Background:
+    pulses, seal = heartbeats.status(), seal or seal_status()
     sweeps, sealing = Job("Sweeps", *pulses[heartbeats.SWEEPS]), pulses[heartbeats.SEALING]
     seals = Job("Sealing", sealing.last_run, sealing.stopped or seal.late)
     what_to_do = f"{reverse('admin:index')}#background", "What to do"

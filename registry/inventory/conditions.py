@@ -223,11 +223,11 @@ class Standing(NamedTuple):
     lapses_at: datetime | None
 
 
-def standings(ids: Iterable[UUID], now: datetime) -> list[Standing]:
+def standings(ids: Iterable[UUID], now: datetime, *related: str) -> list[Standing]:
     """In the order of `ids`, from one query."""
     places = {id_: place for place, id_ in enumerate(ids)}
     flags = {f"is_{key}": Case(When(q, then=1), default=0) for key, q in flags_sql(now).items()}
-    devices = Client.objects.filter(id__in=places).select_related("group", "hold")
+    devices = Client.objects.filter(id__in=places).select_related("group", "hold", *related)
     rows = devices.annotate(
         standing=_state(now), expiry=phases.expiry(), lapse=phases.lapse(), **flags
     )

@@ -1,30 +1,27 @@
 """Searching devices, fast enough for a large fleet."""
 
 import re
-from collections.abc import Iterator
 from uuid import UUID
 
 from django.db import connection
 from django.db.models import Exists, Func, OuterRef, Q, QuerySet
 from django.db.models.functions import Collate, Upper
-from django.db.models.lookups import Contains, Regex
+from django.db.models.lookups import Regex
 
+from registry.database.texts import holds
 from registry.formats.ids import read_id
 from registry.models import Key
 from registry.models.clients import Attributes
 from registry.store.descriptions import TEXT_FIELDS
 
 MAX_WORDS = 8
-_FEW = 500
-#: With more common words than these, one join costs less than a lookup for each.
-_MOST_LOOKUPS = 2
 # Fewer digits than these are more likely part of a serial than the start of an ID.
 _HEXADECIMAL = re.compile(r"[0-9a-f]{8,64}")
 
 
 def matching(text: str) -> Q:
     """By words that describe it, or the start of its ID or of any fingerprint that it has had."""
-    found = Q(*_mentioning(text.split(maxsplit=MAX_WORDS - 1)))
+    found = _mentioning(text.split(maxsplit=MAX_WORDS - 1))
     if digits := hexadecimal(text):
         found |= Q(id__in=keys_starting(digits).values("owner_id"))
         if len(digits) <= 32:
@@ -32,35 +29,15 @@ def matching(text: str) -> Q:
     return found
 
 
-def _mentioning(words: list[str]) -> Iterator[Q]:
-    """To look up every device's attributes costs far more than to read them all in their order.
-
-    So the few holders of rare words are found first, and only common words are looked up, last.
-    """
-    rare = {word.casefold() for word in words}
-    while True:
-        any_rare = Q(*(Q(words__contains=word) for word in rare), _connector=Q.OR)
-        found = Attributes.objects.filter(any_rare).values_list("client_id", "words")
-        holders = list(found[:_FEW]) if rare else []
-        if len(holders) < _FEW:
-            break
-        rare.remove(max(rare, key=lambda word: sum(word in text for _, text in holders)))
-    common = [word for word in words if word.casefold() not in rare]
-    for word in words:
-        if (wanted := word.casefold()) in rare:
-            yield _in_own_columns(word) | Q(id__in=[one for one, text in holders if wanted in text])
-    for word in common:
-        yield _in_attributes(word.casefold(), len(common), len(words)) | _in_own_columns(word)
-
-
-def _in_attributes(word: str, common_words: int, all_words: int) -> Q:
-    if common_words > _MOST_LOOKUPS:
-        return Q(extra__words__contains=word)
-    holders = Attributes.objects.filter(words__contains=word)
-    if all_words == 1 and connection.vendor == "sqlite":
-        # Nothing else narrows the search. SQLite gathers numbers far faster than random IDs.
-        return Q(key__in=holders.values("client__key"))
-    return Q(Exists(holders.filter(client=OuterRef("id"))))
+def _mentioning(words: list[str]) -> Q:
+    """Two scans, however many words there are: a row of attributes repeats its device's columns."""
+    if not words:
+        return Q()
+    holders = Attributes.objects.filter(*(holds("words", word.casefold()) for word in words))
+    if connection.vendor == "sqlite":
+        # It gathers numbers far faster than random IDs.
+        return Q(key__in=holders.values("client__key")) | Q(*map(_in_own_columns, words))
+    return Exists(holders.filter(client=OuterRef("id"))) | Q(*map(_in_own_columns, words))
 
 
 def _in_own_columns(word: str) -> Q:
@@ -69,7 +46,7 @@ def _in_own_columns(word: str) -> Q:
         joined = Func(*TEXT_FIELDS, template="(%(expressions)s)", arg_joiner=" || chr(10) || ")
         text = Collate(joined, "C")
         if word.isascii():
-            return Q(Contains(Upper(text), word.upper()))
+            return holds(Upper(text), word.upper())
         cases = ("|".join(map(re.escape, {one, one.lower(), one.upper()})) for one in word)
         return Q(Regex(text, "".join(f"(?:{either})" for either in cases)))
     # SQLite does not know the case of letters beyond ASCII.

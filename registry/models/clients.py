@@ -1,7 +1,7 @@
 """Devices, which the protocol calls clients, and what is kept of their tokens."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Self
 from uuid import UUID
 
@@ -114,7 +114,7 @@ class Attributes(models.Model):
     """A device's other columns, apart from the row that every stamp and check reads."""
 
     client = models.OneToOneField(Client, models.PROTECT, primary_key=True, related_name="extra")
-    #: The values alone, in lower case, which is what a search reads.
+    #: What a search reads: the device's own texts and these values, in lower case.
     words = models.TextField()
     #: A JSON object, kept as text so that no database reorders it.
     content = models.TextField()
@@ -123,9 +123,9 @@ class Attributes(models.Model):
         return f"attributes of {self.client_id}"
 
     @classmethod
-    def of(cls, client_id: UUID, attributes: Mapping[str, str]) -> Self:
+    def of(cls, client_id: UUID, texts: Iterable[str], attributes: Mapping[str, str]) -> Self:
         content = json.dumps(dict(attributes), ensure_ascii=False, separators=(",", ":"))
-        words = "\n".join(attributes.values()).casefold()
+        words = "\n".join([*texts, *attributes.values()]).casefold()
         return cls(client_id=client_id, words=words, content=content)
 
 

@@ -12,8 +12,8 @@ from protocol.suites import SUITES, SUITES_BY_ID
 from registry.events.actions import Action
 from registry.models import Client, Event, Group, Identity, Key, KeyPhase
 from registry.models.batches import Batch, BatchMember
-from registry.models.clients import Attributes
 from registry.restoring.replaced import Later
+from registry.store.descriptions import Description
 
 
 class Deed(NamedTuple):
@@ -42,7 +42,7 @@ def register(deed: Deed, later: Later) -> Client:
     _install(client, deed, Origin.REGISTER)
     client.save(force_insert=True)
     if attributes:
-        Attributes.of(client.id, attributes).save()
+        _describe(client, attributes)
     if "batch" in deed.details:
         batch_id = UUID(deed.details["batch"])
         made = {"created_by": signer, "created_at": deed.time, **later.batches.get(batch_id, {})}
@@ -87,14 +87,17 @@ def change(deed: Deed, later: Later) -> Client:
             client.clone_suspected_at = None
         case Action.CLIENT_EDIT:
             for name, value in after.items():
-                if name == "attributes":
-                    Attributes.of(client.id, dict(value)).save()
-                elif name == "group":
+                if name == "group":
                     client.group = Group.objects.get(name=value)
-                else:
+                elif name != "attributes":
                     setattr(client, name, value)
+            _describe(client, dict(after.get("attributes", client.attributes)))
     client.save(force_update=True)
     return client
+
+
+def _describe(client: Client, attributes: dict[str, str]) -> None:
+    Description.of(client)._replace(attributes=attributes).attributes_row(client.id).save()
 
 
 def _replace_key(client: Client, deed: Deed, origin: Origin) -> None:

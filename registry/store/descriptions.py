@@ -6,6 +6,7 @@ from uuid import UUID
 
 from registry.errors import OperationError
 from registry.models import DEFAULT_GROUP, Client
+from registry.models.clients import Attributes
 from registry.text import MAX_NAME, clean_text
 
 MAX_ATTRIBUTES = 100
@@ -41,6 +42,10 @@ class Description(NamedTuple):
 
     def texts(self) -> dict[str, Any]:
         return {field: getattr(self, field) for field in TEXT_FIELDS}
+
+    def attributes_row(self, client_id: UUID) -> Attributes:
+        """Unsaved. Any change to a device that has such a row must write it again."""
+        return Attributes.of(client_id, self.texts().values(), self.attributes)
 
     def details(self) -> dict[str, object]:
         """For the event of a registration. What 1.0.0 did not have is there only if it is set."""

@@ -76,7 +76,7 @@ def described_device(
 
 
 def _attributes(client_id: UUID, description: Description) -> Write:
-    return insert(Attributes, [Attributes.of(client_id, description.attributes)])
+    return insert(Attributes, [description.attributes_row(client_id)])
 
 
 def changed_devices(changes: Sequence[tuple[ClientRecord, ClientRecord]]) -> list[Write]:

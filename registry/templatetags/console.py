@@ -26,7 +26,8 @@ def navigation(context: template.RequestContext) -> dict[str, Any]:
 @register.inclusion_tag("console/includes/warnings.html", takes_context=True)
 def background_warnings(context: template.RequestContext) -> dict[str, Any]:
     person, path = context["user"], context.request.path
-    return {"warnings": background.state(person).troubles + reminders.about_keys(person, path)}
+    troubles = background.state(person, context.get("seal")).troubles
+    return {"warnings": troubles + reminders.about_keys(person, path)}
 
 
 @register.simple_tag

@@ -22,9 +22,9 @@ from registry.models.runs import Posting, Run
 SHELF = 128
 
 
-def holding(marks: Collection[bytes], numbers: Collection[int]) -> set[int]:
-    """Those of these runs that hold any of the marks."""
-    origin, buckets = _origin(), defaultdict(list)
+def holding(marks: Collection[bytes], numbers: Collection[int], origin: str) -> set[int]:
+    """Those of these runs that hold any of the marks. `origin` is from `log_name`."""
+    buckets = defaultdict(list)
     for mark in marks:
         buckets[mark[0]].append(mark[1:])
     shelves = dict.fromkeys((number // SHELF for number in numbers), 0)
@@ -44,7 +44,7 @@ def holding(marks: Collection[bytes], numbers: Collection[int]) -> set[int]:
 
 def add_shelf() -> bool:
     """Index the next shelf, if it is full. Returns whether it was."""
-    origin, shelf = _origin(), _next_shelf()
+    origin, shelf = log_name(), _next_shelf()
     runs = Run.objects.filter(number__range=(shelf * SHELF, (shelf + 1) * SHELF - 1))
     if runs.count() < SHELF:
         return False
@@ -63,7 +63,7 @@ def add_shelf() -> bool:
         posting.tag = _tag(origin, posting)
     with transaction.atomic():
         hold_head()
-        if (_origin(), _next_shelf()) == (origin, shelf):
+        if (log_name(), _next_shelf()) == (origin, shelf):
             Posting.objects.filter(bucket__in=range(256), shelf=shelf).delete()
             Posting.objects.bulk_create(postings)
     return True
@@ -80,7 +80,7 @@ def _next_shelf() -> int:
     )
 
 
-def _origin() -> str:
+def log_name() -> str:
     """A recovery can number runs anew, and it renames the log."""
     return log_keys.log_key().signer.verifier.name
 

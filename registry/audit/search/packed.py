@@ -25,12 +25,13 @@ from registry.audit.runs.summaries import (
 from registry.audit.search import index
 from registry.audit.search.paging import Cursor, Page, cut, is_before
 from registry.audit.search.words import Word
+from registry.database.texts import holds
 from registry.events.writing import GOOD_OUTCOMES
 from registry.models import Event
 from registry.models.runs import Name, Run
 
 #: Runs whose summaries are tested at once.
-WINDOW = 1024
+WINDOW = 8192
 # Even when time is up, or a busy machine would show nothing.
 _ALWAYS_OPENED = 4
 # Each word that is looked up reads the table of names. The rest are tested run by run.
@@ -63,8 +64,8 @@ class Search:
         longest = sorted(terms.words, key=lambda word: -max(map(len, word.ids)))
         self._looked_up = [] if terms.parties else longest[:_LOOKED_UP]
         self._matches: dict[Party | Word, Names | None] = {}
-        #: The matches hold for the runs up to this one.
-        self._newest = -1
+        #: The matches and the log's name hold for the runs up to this one.
+        self._newest, self._log = -1, ""
 
     def page(self, first: datetime | None, cursor: Cursor | None, limit: int, until: float) -> Page:
         """Those from `first` up to the cursor. After `until` it soon stops, having moved."""
@@ -114,9 +115,10 @@ class Search:
         if max(left) > self._newest:
             self._newest = Run.objects.values_list("number", flat=True).latest("number")
             self._matches.clear()
+            self._log = index.log_name()
         if not in_rows:
             for party in terms.parties:
-                left = index.holding([party_mark(party.id)], left)
+                left = index.holding([party_mark(party.id)], left, self._log)
             facets = [Q(words__contains=facet(one)) for one in (terms.action, terms.outcome) if one]
             if facets or terms.unsuccessful:
                 left = _where(left, Q(*facets) & (~Q(refusals="{}") if terms.unsuccessful else Q()))
@@ -129,7 +131,7 @@ class Search:
                 marks.update(party_mark(identifier) for _, identifier, _ in names.values())
             if left and len(marks) <= _FEW_MARKS:
                 spelt = _where(left, _in_words(word), in_rows=in_rows)
-                left = spelt | index.holding(marks, left - spelt)
+                left = spelt | index.holding(marks, left - spelt, self._log)
         return left
 
     def _matching(self, term: Party | Word) -> Names | None:
@@ -218,15 +220,22 @@ def _fetched(numbers: Sequence[int], *, with_data: bool) -> Iterator[Run]:
 
 def _where(numbers: set[int], condition: Q, *, in_rows: bool = False) -> set[int]:
     line = (Substr if in_rows else Left)("words", _LINE_END, output_field=TextField())
-    runs = Run.objects.alias(line=line).filter(condition, number__in=numbers)
-    return set(runs.values_list("number", flat=True))
+    if not numbers:
+        return set()
+    # Most are neighbours, and to list a thousand costs more than to test them.
+    ends = min(numbers), max(numbers)
+    among = Q(number__range=ends) if ends[1] - ends[0] < 4 * len(numbers) else Q(number__in=numbers)
+    runs = Run.objects.alias(line=line).filter(among, condition)
+    return numbers.intersection(runs.values_list("number", flat=True))
 
 
 def _in_words(word: Word) -> Q:
     ways = {frozenset(pieces(one)) for one in word.spellings | word.escaped}
     if not all(ways):
         return Q()
-    return reduce(or_, (Q(*(Q(line__contains=piece) for piece in way)) for way in ways))
+    # The whole column first, since few runs pass that, and only those are then cut in two.
+    tests = ([holds(text, piece) for text in ("words", "line") for piece in way] for way in ways)
+    return reduce(or_, (Q(*one) for one in tests))
 
 
 def _has_id(identifier: str) -> Q:

@@ -8,9 +8,9 @@ from operator import or_
 from django.db import connection
 from django.db.models import Case, Q, TextField, Value, When
 from django.db.models.functions import Collate, Concat, Left, StrIndex, Upper
-from django.db.models.lookups import Contains
 
 from registry.audit.runs.summaries import EVIDENCE, WITH_EVIDENCE
+from registry.database.texts import holds
 from registry.formats.ids import read_id
 
 _SEARCHED = ("subject_name", "actor_name", "reason", "source", "action", "outcome")
@@ -60,4 +60,4 @@ def _holds(column: str, text: str) -> Q:
     exact, plain = Q(**{f"{column}__icontains": text}), _PLAIN.findall(text)
     if connection.vendor != "postgresql" or not plain:
         return exact
-    return Q(Contains(Upper(Collate(column, "C")), max(plain, key=len).upper())) & exact
+    return holds(Upper(Collate(column, "C")), max(plain, key=len).upper()) & exact

@@ -109,6 +109,10 @@ class ConsoleAdmin(admin.ModelAdmin):
         context = {"title": self.title, "model_admin": self, "add": add, **(extra_context or {})}
         return super().changelist_view(request, context)
 
+    def must_scan(self, request: HttpRequest) -> bool:
+        """Whether no index helps with this list."""
+        return bool(request.GET.get("q")) and not self.search_fields
+
     def get_rows(self, request: HttpRequest, keys: Any) -> list[Any]:
         rows = self.get_queryset(request).in_bulk(keys)
         return [rows[key] for key in keys if key in rows]

@@ -6,7 +6,8 @@ from typing import Any
 from django.contrib import admin, messages
 from django.contrib.admin.views.main import ChangeList
 from django.core.exceptions import BadRequest, ValidationError
-from django.db.models import Q, QuerySet
+from django.core.paginator import Page, Paginator
+from django.db.models import Count, Q, QuerySet, Window
 from django.http import HttpRequest
 from django.utils.html import format_html
 
@@ -36,7 +37,8 @@ class PagedList(ChangeList):
 
     def get_results(self, request: HttpRequest) -> None:
         keys = self.queryset.values_list("pk", flat=True)
-        self.paginator = self.model_admin.get_paginator(request, keys, self.list_per_page)
+        kind = OneScanPaginator if self.model_admin.must_scan(request) else Paginator
+        self.paginator = kind(keys, self.list_per_page)
         self.page, self.result_count = self.paginator.get_page(self.page_num), self.paginator.count
         self.result_list = self.model_admin.get_rows(request, list(self.page))
         self.is_filtered = bool(request.GET.get("q")) or any(
@@ -45,6 +47,21 @@ class PagedList(ChangeList):
 
     def url_for_result(self, result: Any) -> Any:
         return self.model_admin.url(result)
+
+
+class OneScanPaginator(Paginator):
+    """Where no index helps, the one scan that finds the page also counts the rest."""
+
+    object_list: Any
+
+    def get_page(self, number: Any) -> Page:
+        start = (min(max(number, 1), 10**9) - 1) * self.per_page
+        counted = self.object_list.annotate(total=Window(Count("*"))).values_list("id", "total")
+        rows = counted[start : start + self.per_page]
+        if start and not rows:
+            return super().get_page(number)
+        self.count = rows[0][1] if rows else 0
+        return Page([key for key, _ in rows], start // self.per_page + 1, self)
 
 
 def ticked(model: Any, texts: list[str]) -> list[Any]:

@@ -88,12 +88,11 @@ class DeviceAdmin(ConsoleAdmin):
     def get_search_results(self, request: HttpRequest, queryset: QuerySet, term: str) -> Any:
         return queryset.filter(search.matching(term)), False
 
-    def get_paginator(self, request: HttpRequest, keys: Any, per_page: int, *_: Any) -> Any:
-        must_scan = request.GET.get("q") or request.GET.get("show", "") not in ("", "active")
-        return (filters.OneScanPaginator if must_scan else self.paginator)(keys, per_page)
+    def must_scan(self, request: HttpRequest) -> bool:
+        return super().must_scan(request) or request.GET.get("show", "") not in ("", "active")
 
-    def get_rows(self, request: HttpRequest, keys: Any) -> list[Any]:
-        standings: list[Any] = conditions.standings(keys, timezone.now())
+    def get_rows(self, request: HttpRequest, keys: Any, *related: str) -> list[Any]:
+        standings: list[Any] = conditions.standings(keys, timezone.now(), *related)
         for standing in standings:
             standing.device.standing = standing
         return [standing.device for standing in standings]
@@ -104,7 +103,8 @@ class DeviceAdmin(ConsoleAdmin):
         return queryset.filter(registered_at__lte=moment).exclude(id__in=later)
 
     def get_object(self, request: HttpRequest, object_id: Any, from_field: Any = None) -> Any:
-        for found in self.get_rows(request, filter(None, [read_id(object_id)])):
+        keys = filter(None, [read_id(object_id)])
+        for found in self.get_rows(request, keys, "registered_by", "batch_member__batch"):
             return found
         raise Http404
 

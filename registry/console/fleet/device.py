@@ -20,7 +20,6 @@ from registry.events.writing import SUCCESS
 from registry.inventory import conditions
 from registry.inventory.conditions import Standing
 from registry.models import Client, Event, Key, Token, phases
-from registry.models.batches import Batch
 from registry.models.runs import PACKED
 from registry.roles import Capability
 
@@ -64,7 +63,6 @@ def details(request: HttpRequest, standing: Standing) -> dict[str, Any]:
         "group_codes": group_codes,
         "own_codes": own_codes,
         "timeline": _timeline(device) if reads_audit else None,
-        "batch": Batch.objects.filter(members__client=device).first(),
     }
 
 

@@ -1,10 +1,8 @@
-"""Filtering and paging the device list."""
+"""Filtering the device list."""
 
 from typing import Any
 
 from django.contrib import messages
-from django.core.paginator import Page, Paginator
-from django.db.models import Count, Window
 
 from registry.console.admins.lists import Select
 from registry.errors import OperationError
@@ -33,18 +31,3 @@ FILTERS = tuple(
     type("Shared", (Shared,), {"parameter_name": name, "title": one.title})
     for name, one in filters.FILTERS.items()
 )
-
-
-class OneScanPaginator(Paginator):
-    """Where no index helps, the one scan that finds the page also counts the rest."""
-
-    object_list: Any
-
-    def get_page(self, number: Any) -> Page:
-        start = (min(max(number, 1), 10**9) - 1) * self.per_page
-        counted = self.object_list.annotate(total=Window(Count("*"))).values_list("id", "total")
-        rows = counted[start : start + self.per_page]
-        if start and not rows:
-            return super().get_page(number)
-        self.count = rows[0][1] if rows else 0
-        return Page([key for key, _ in rows], start // self.per_page + 1, self)

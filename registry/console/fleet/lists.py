@@ -12,7 +12,6 @@ from django.utils.html import format_html
 from registry.console.access import administrator_of
 from registry.console.admins.base import ConsoleAdmin
 from registry.console.admins.lists import Select, badge, column, mono
-from registry.console.fleet.filters import OneScanPaginator
 from registry.formats.times import when
 from registry.inventory import search
 from registry.models import Administrator, Client, Key, Token, phases
@@ -40,13 +39,8 @@ def _live() -> Q:
     return phases.live_tokens(time.time())
 
 
-class _FoundByDevice(ConsoleAdmin):
-    def get_paginator(self, request: HttpRequest, keys: Any, per_page: int, *_: Any) -> Any:
-        return (OneScanPaginator if request.GET.get("q") else self.paginator)(keys, per_page)
-
-
 @admin.register(Key)
-class KeyAdmin(_FoundByDevice):
+class KeyAdmin(ConsoleAdmin):
     title = "Public keys"
     lead = "Every key that was ever installed. None can be installed again."
     list_display = (
@@ -77,7 +71,7 @@ class KeyAdmin(_FoundByDevice):
 
 
 @admin.register(Token)
-class TokenAdmin(_FoundByDevice):
+class TokenAdmin(ConsoleAdmin):
     title = "Tokens"
     lead = "Only their hashes are kept, until they are purged. Revoke one from its device's page."
     list_display = (

@@ -19,9 +19,11 @@ from registry.database.postgresql import requirements
 T = TypeVar("T")
 _CANCEL_SECONDS = 1
 # A pooler such as PgBouncer makes up the process ID that it announces, and its next statement may
-# reach another backend, so nothing is set or prepared there.
+# reach another backend, so nothing is set or prepared there. To compile a page's query takes
+# longer than to run it.
 _SET_UP_IF_DIRECT = """
     SELECT set_config('plan_cache_mode', 'force_generic_plan', FALSE),
+           set_config('jit', 'off', FALSE),
            set_config('idle_in_transaction_session_timeout', %s, FALSE)
     WHERE pg_backend_pid() = %s
 """

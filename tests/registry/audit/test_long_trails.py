@@ -95,4 +95,4 @@ def test_the_search_index_is_made_again(ids, go_on, monkeypatch):
     pack_all()
     with without_triggers():
         Run.objects.update(marks=b"")
-    assert index.holding([party_mark("pump")], range(3)) == {0, 1, 2}
+    assert index.holding([party_mark("pump")], range(3), index.log_name()) == {0, 1, 2}

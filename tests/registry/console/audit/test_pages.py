@@ -207,3 +207,10 @@ def test_an_alarm_is_in_view_and_stops_sign_off_and_proof(auditor):
     refused = auditor.post(DOWNLOAD, {"format": "verifiable"}, follow=True)
     assert f"What is wrong Event {last}," in text(refused)
     assert re.search(r'badge bad">Alarm<', auditor.get(TRAIL).text)
+
+
+def test_a_serial_that_is_another_devices_id_does_not_take_over_its_timeline(auditor, register):
+    pump = register("Pump")
+    register("Impostor", serial=str(pump.client_id))
+    shown = auditor.get(f"{TRAIL}devices/{pump.client_id}/").context["rows"]
+    assert {row.event.subject_name for row in shown} == {"Pump"}

@@ -140,9 +140,7 @@ def test_search(registrar, online):
         assert listed(registrar, q=text) == [], text
 
 
-@pytest.mark.parametrize("few", [1, 2, 500])
-def test_search_of_tags_makers_and_attributes(registrar, register, monkeypatch, few):
-    monkeypatch.setattr("registry.inventory.search._FEW", few)
+def test_search_of_tags_makers_and_attributes(registrar, register):
     register("A", asset_tag="CE-17", attributes={"Owner": "Straße 5%", "Risk": "High"})
     register("B", manufacturer="Borel", attributes={"Risk": "high"})
     register("High chair")
@@ -158,6 +156,12 @@ def test_search_of_tags_makers_and_attributes(registrar, register, monkeypatch, 
         "Risk": [],
     }.items():
         assert listed(registrar, q=text) == names, text
+
+
+def test_search_follows_an_edit_of_a_device_with_attributes(registrar, register, operator):
+    pump = register("Pump", location="Theatre", attributes={"Risk": "High"})
+    devices.describe(operator, pump.client_id, {"location": "Store"}, "Moved")
+    assert (listed(registrar, q="theatre"), listed(registrar, q="store high")) == ([], ["Pump"])
 
 
 def test_sorting_and_paging(registrar, online, register, monkeypatch):
