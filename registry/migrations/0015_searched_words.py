@@ -1,9 +1,11 @@
+from typing import Any
+
 from django.db import migrations
 
 TEXT_FIELDS = ("name", "serial", "model", "location", "asset_tag", "manufacturer")
 
 
-def add_own_texts(apps, editor):
+def add_own_texts(apps: Any, editor: Any) -> None:
     rows = apps.get_model("registry", "Attributes").objects.using(editor.connection.alias)
     columns = ("pk", *(f"client__{field}" for field in TEXT_FIELDS), "words")
     for pk, *texts in list(rows.values_list(*columns)):

@@ -6,6 +6,8 @@ import pytest
 
 pytestmark = pytest.mark.once
 RELEASED = {
+    "protocol.administrator.cli": "main",
+    "protocol.auditor.cli": "main",
     "protocol.chains": "Link chain_document endorse parse_chain verify_chain",
     "protocol.client": "change_machine stamp_machine",
     "protocol.credentials": "Credential",
@@ -27,8 +29,15 @@ RELEASED = {
     "protocol.server.memory": "MemoryStore",
     "protocol.server.records": "ClientRecord Origin Policy StampFacts State Taken TokenFacts",
     "protocol.server.store": "Commit FindToken Store TokenStore Work",
+    "protocol.service.drf": "DeviceUser HasScopes QuathAuthentication",
+    "protocol.service.introspection": "Identity Introspector Verified",
+    "protocol.service.middleware": "AsgiMiddleware WsgiMiddleware",
+    "protocol.signatures.answers": "sign_answer verify_answer",
+    "protocol.signatures.digests": "BodyCheck content_digest",
+    "protocol.signatures.requests": "Signing sign_request",
     "protocol.suites": "SUITES Suite suite_by_name",
     "protocol.tokens": "Token",
+    "protocol.transparency.cosignatures": "Cosignature WitnessKey",
     "quath_site.cli": "main",
     "registry.drf": "DeviceUser HasScopes QuathAuthentication",
 }
