@@ -1,5 +1,7 @@
 """The `quath` command."""
 
+import atexit
+import gc
 import os
 import sys
 from difflib import get_close_matches
@@ -54,6 +56,9 @@ class _Utility(ManagementUtility):
 
 
 def main() -> None:
+    # Most of a command is imports, which the collector would walk many times, and again at exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         _run()
     except (Exception, KeyboardInterrupt) as error:

@@ -1,3 +1,4 @@
+import gc
 from contextlib import contextmanager
 
 import httpx
@@ -27,6 +28,8 @@ pytest_plugins = [
 ]
 # Importing the WSGI application would start a thread that writes to any test's database.
 tallies.start_flushing = lambda: None
+# With thousands of tests collected, the usual pace of collection is a tenth of the run.
+gc.set_threshold(50_000)
 
 
 @pytest.fixture

@@ -9,7 +9,6 @@ import sqlite3
 import struct
 from collections.abc import Awaitable, Callable, Mapping
 
-import psycopg
 from django.db import OperationalError
 
 from registry.database.lanes import Together, running_loop
@@ -18,6 +17,7 @@ from registry.database.statements import Row, Statement, thread_database
 
 _BUSY_PAUSE = 0.01
 _ARRAY_HEAD, _SIZE = struct.Struct(">iiIii"), struct.Struct(">i")
+_OIDS = {"bytea": 17, "bigint": 20, "text": 25, "uuid": 2950}
 _NULL = _SIZE.pack(-1)
 
 Values = tuple[bytes | None, ...]
@@ -43,7 +43,7 @@ class Lookup:
             f"LATERAL ({query.format(asked='(SELECT 1) AS always')} LIMIT 1) AS found "
             "ORDER BY place"
         )
-        self._oids = [psycopg.adapters.types[type_].oid for type_ in self._types]
+        self._oids = [_OIDS[type_] for type_ in self._types]
         self._together = Together(self._read_all, gathers=True)
         self._sqlite: sqlite3.Connection | None = None
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import psycopg
 from django.db import DEFAULT_DB_ALIAS, InterfaceError, OperationalError, connections
 from django.db.backends.base.base import BaseDatabaseWrapper
 
@@ -76,5 +75,5 @@ class Statement:
             database.ensure_connection()
         if database.vendor == "sqlite":
             return database.connection.execute(self.sqlite_sql, parameters)
-        cursor = psycopg.RawCursor(database.connection)
+        cursor = database.Database.RawCursor(database.connection)  # type: ignore[attr-defined]
         return cursor.execute(self._sql, parameters, prepare=True, binary=True)

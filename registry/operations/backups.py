@@ -42,7 +42,7 @@ def back_up(actor: Actor, path: Path, *, with_master_key: bool = True) -> dict[s
         with FileLock(settings.QUATH_HOME / "start-up.lock"):
             made_at, keys = timezone.now(), vault.master_keys()
             # A backup with the wrong key would be found out only when it is needed.
-            for secret in Secret.objects.iterator():
+            for secret in Secret.objects.all():
                 vault.unseal(secret, keys)
             _snapshot(database, copy)
         _require_sound(copy, "The database")

@@ -122,7 +122,7 @@ def _check_master_key() -> None:
         write_private(path, vault.master_key_text([vault.new_master_key()]).encode())
     try:
         keys = vault.master_keys()
-        for secret in Secret.objects.iterator():
+        for secret in Secret.objects.all():
             vault.unseal(secret, keys)
     except MasterKeyError as error:
         if not first_start and not isinstance(error, TokenError):
