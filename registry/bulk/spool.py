@@ -4,11 +4,14 @@ Each device's event carries a signed message, so 10,000 devices come to about 20
 secret, and the system removes it when the process ends, however that happens.
 """
 
+import os
 import pickle
 import tempfile
+import threading
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
 from typing import IO, Any
 from uuid import uuid4
 
@@ -86,7 +89,7 @@ class SqliteSpool(Spool):
 
     def execute(self, left_out: Collection[int] = ()) -> None:
         items = ", ".join(map(str, left_out))
-        with connection.cursor() as cursor, sqlite_pragma("cache_size", -_CACHE_KIB):
+        with connection.cursor() as cursor, sqlite_pragma("cache_size", -_CACHE_KIB), _syncing():
             for table in self._tables.values():
                 cursor.execute(f"DELETE FROM {table} WHERE item NOT IN ({items})")  # noqa: S608
 
@@ -95,6 +98,24 @@ class SqliteSpool(Spool):
         if not connection.in_atomic_block:
             with suppress(DatabaseError):
                 connection.close()
+
+
+@contextmanager
+def _syncing() -> Iterator[None]:
+    """Has the disk take SQLite's log as it is written, which leaves the commit less to do."""
+    done, log = threading.Event(), Path(f"{connection.settings_dict['NAME']}-wal")
+
+    def sync() -> None:
+        # The commit syncs for itself, and meets any error again. SQLite keeps no lock on this file.
+        with suppress(OSError), log.open("rb") as file:
+            while not done.wait(0.05):
+                os.fsync(file)
+
+    threading.Thread(target=sync, name="syncing", daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
 
 
 def new_spool() -> closing[Spool]:

@@ -3,7 +3,8 @@
 Each zip here was written by the release that it is named for, and is never changed. It holds an
 installation whose keys and tokens last a century, its backup and audit export, two devices' key
 files, an unused credential and an administrator's key. The server's keys were rotated after the
-devices last called. `facts.json` has its throwaway secrets.
+devices last called. `facts.json` has its throwaway secrets. From 1.1.0 on it also has a described
+device, an API key, packed events, an anchor with its recovery key, and a witness's folder.
 """
 
 import json
@@ -19,20 +20,34 @@ import pytest
 
 from protocol.device import Device, admin_cli, audit_cli
 from protocol.refusals import Refused
+from tests.support.anchors import anchor
 from tests.support.environment import wait_for
 from tests.support.people import code_for
 from tests.support.server import Server
+from tests.support.witness import running_witness
 
 pytestmark = pytest.mark.once
-RELEASES = ["1.0.0"]
+RELEASES = ["1.0.0", "1.1.0"]
 
 
 @pytest.fixture(scope="module", params=RELEASES)
 def stored(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("released")
-    with zipfile.ZipFile(Path(__file__).with_name(f"{request.param}.zip")) as archive:
+    yield from opened(request.param, tmp_path_factory.mktemp("released"))
+
+
+@pytest.fixture(scope="module", params=RELEASES[1:])
+def stored_since_1_1(request, tmp_path_factory):
+    yield from opened(request.param, tmp_path_factory.mktemp("released"))
+
+
+def unpacked(release, folder):
+    with zipfile.ZipFile(Path(__file__).with_name(f"{release}.zip")) as archive:
         archive.extractall(folder)
-    server = Server(folder)
+    return Server(folder)
+
+
+def opened(release, folder):
+    server = unpacked(release, folder)
     try:
         facts = json.loads((folder / "facts.json").read_text())
         yield SimpleNamespace(folder=folder, server=server.start(), **facts)
@@ -123,3 +138,47 @@ def test_the_backup_restores(stored, tmp_path):
     restored = Server(tmp_path)
     restored.quath("restore", stored.folder / "backup.zip")
     assert restored.quath("release_devices", "--even-if-cycled")["released"] == 2
+
+
+def test_an_api_key_reads_a_description_and_packed_events(stored_since_1_1):
+    stored = stored_since_1_1
+    url, headers = (
+        f"{stored.server.url}/api/v1/manage",
+        {"Authorization": f"Bearer {stored.api_key}"},
+    )
+    with httpx.Client(base_url=url, headers=headers, timeout=60) as api:
+        pump = api.get(f"/devices/{stored.device_id}").json()
+        wanted = {"device": stored.device_id, "action": "client.stamp", "q": "or-telemetry"}
+        stamps = api.get("/events", params=wanted).json()["results"]
+        found = api.get("/devices", params={"q": "THÉÂTRES pump"}).json()["results"]
+    assert (pump["asset_tag"], pump["manufacturer"], pump["serial"]) == ("T-1", "Maker", "0042")
+    assert pump["attributes"] == {"Cost centre": "Théâtres"}
+    assert [one["id"] for one in found] == [stored.device_id]
+    assert len(stamps) == 1
+
+
+def test_the_witness_goes_on_from_what_it_cosigned(stored_since_1_1, tmp_path):
+    stored = stored_since_1_1
+    old, folder = stored.folder / "export", stored.folder / "witness"
+    keys = ["--key", str(old / "vkey"), "--witness", str(folder / "vkey")]
+    assert audit_cli.main(["verify", str(old), *keys]) == 0
+    with running_witness(folder, (old / "vkey").read_text().strip()) as witness:
+        # It listened on another port then.
+        with closing(sqlite3.connect(stored.folder / "home" / "quath.sqlite3")) as database:
+            database.execute("UPDATE registry_witness SET url = ?", [witness.url])
+            database.commit()
+        stored.server.quath("audit_export", tmp_path / "export")
+    since = ["--since", str(old / "checkpoint")]
+    assert audit_cli.main(["verify", str(tmp_path / "export"), *keys, *since]) == 0
+
+
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_the_recovery_key_brings_a_device_back_after_a_lost_master_key(release, tmp_path):
+    server = unpacked(release, tmp_path)
+    (server.home / "master.key").unlink()
+    server.quath("after_lost_master_key", "--reason", "Disk failure", "--yes")
+    anchor(server)
+    try:
+        assert Device(tmp_path / "device", server_url=server.start().url).token()
+    finally:
+        server.stop()
