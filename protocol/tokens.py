@@ -18,6 +18,19 @@ PAYLOAD_SIZE = 32
 _LAYOUT = struct.Struct(">BB16s16sQ32s")
 
 
+def open_text(text: str) -> tuple[bytes, int, UUID, bytes]:
+    """A token's bytes, suite, device and permissions. To make a `Token` would slow each check."""
+    data = _bytes_of(text)
+    _, suite_id, client_id, permissions, _, _ = _LAYOUT.unpack(data)
+    return data, suite_id, UUID(bytes=client_id), permissions
+
+
+def _bytes_of(text: str) -> bytes:
+    if len(text) != TOKEN_TEXT_SIZE:
+        raise Malformed(f"a token has {TOKEN_TEXT_SIZE} characters, not {len(text)}")
+    return from_base64url(text)
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Token:
     """A preview or a final token. A final token's payload is secret.
@@ -53,9 +66,7 @@ class Token:
 
     @classmethod
     def from_text(cls, text: str) -> Self:
-        if len(text) != TOKEN_TEXT_SIZE:
-            raise Malformed(f"a token has {TOKEN_TEXT_SIZE} characters, not {len(text)}")
-        return cls.parse(from_base64url(text))
+        return cls.parse(_bytes_of(text))
 
     def __bytes__(self) -> bytes:
         return self._data

@@ -13,7 +13,7 @@ from protocol.server.scopes import scopes_of
 from protocol.server.standing import RULES
 from protocol.server.store import FindToken, RevokeToken, TokenStore, Work
 from protocol.suites import suite_by_id
-from protocol.tokens import Token
+from protocol.tokens import Token, open_text
 
 
 class Status(StrEnum):
@@ -76,18 +76,18 @@ def check_token(store: TokenStore, text: str, now: float) -> Verdict:
 
 def _steps(now: float) -> Generator[Work[Any] | None, Any, Verdict]:
     try:
-        token = Token.from_text((yield None))
-        digest = token_hash(token)
+        data, suite_id, client_id, permissions = open_text((yield None))
+        digest = suite_by_id(suite_id).hash(data)
     except Malformed:
         return Verdict(Status.UNKNOWN)
-    facts = yield from FindToken(digest, code_in(token.permissions))
+    facts = yield from FindToken(digest, code_in(permissions))
     if facts is None:
         return Verdict(Status.UNKNOWN)
     if not RULES.live(facts, now):
-        return Verdict(cause_of_death(facts), token.client_id)
+        return Verdict(cause_of_death(facts), client_id)
     if facts.require_signed:
         # Whoever saw it on its way here can now sign with it.
         yield from RevokeToken(digest)
-        return Verdict(Status.UNSIGNED, token.client_id)
-    scopes = yield from scopes_of(token.client_id, token.permissions, facts.code_scopes)
-    return Verdict(Status.ACTIVE, token.client_id, scopes or (), facts.issued_at, facts.expires_at)
+        return Verdict(Status.UNSIGNED, client_id)
+    scopes = yield from scopes_of(client_id, permissions, facts.code_scopes)
+    return Verdict(Status.ACTIVE, client_id, scopes or (), facts.issued_at, facts.expires_at)

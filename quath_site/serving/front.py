@@ -10,18 +10,9 @@ from typing import Any
 from quath_site.dispatch import mount
 from quath_site.serving import pages
 from quath_site.serving.bodies import Unreadable, read_body
-from registry.api.application import API_PREFIXES, answer
+from registry.api.application import API_PREFIXES, CHECK_PREFIXES, answer
 from registry.api.gate import GATE_PREFIX
 from registry.events.tallies import tallies
-
-_BASE_ENVIRON = {
-    "SCRIPT_NAME": "",
-    "wsgi.errors": sys.stderr,
-    "wsgi.multiprocess": True,
-    "wsgi.multithread": True,
-    "wsgi.run_once": False,
-    "wsgi.version": (1, 0),
-}
 
 
 class Front:
@@ -29,6 +20,8 @@ class Front:
         environ = _environ(scope)
         mount(environ)
         path = environ["PATH_INFO"]
+        if not path.startswith(CHECK_PREFIXES):
+            environ |= _for_django(scope)
         try:
             if path.startswith(GATE_PREFIX):
                 # A proxy may pass on the length of a body that it does not send.
@@ -46,21 +39,33 @@ class Front:
 
 
 def _environ(scope: Any) -> dict[str, Any]:
-    host, _, port = scope.server.rpartition(":")
-    environ: dict[str, Any] = _BASE_ENVIRON | {
+    """All that a token check reads."""
+    environ = {
         "REQUEST_METHOD": scope.method,
+        "SCRIPT_NAME": "",
         "PATH_INFO": scope.path.encode().decode("latin-1"),
-        "QUERY_STRING": scope.query_string.encode().decode("latin-1"),
         "REMOTE_ADDR": scope.client.rpartition(":")[0].strip("[]"),
-        "SERVER_NAME": host,
-        "SERVER_PORT": port,
-        "SERVER_PROTOCOL": f"HTTP/{scope.http_version}",
-        "wsgi.url_scheme": scope.scheme,
     }
     for name, value in scope.headers.items():
         if key := _wsgi_name(name):
             environ[key] = f"{environ[key]}, {value}" if key in environ else value
     return environ
+
+
+def _for_django(scope: Any) -> dict[str, Any]:
+    host, _, port = scope.server.rpartition(":")
+    return {
+        "QUERY_STRING": scope.query_string.encode().decode("latin-1"),
+        "SERVER_NAME": host,
+        "SERVER_PORT": port,
+        "SERVER_PROTOCOL": f"HTTP/{scope.http_version}",
+        "wsgi.url_scheme": scope.scheme,
+        "wsgi.errors": sys.stderr,
+        "wsgi.multiprocess": True,
+        "wsgi.multithread": True,
+        "wsgi.run_once": False,
+        "wsgi.version": (1, 0),
+    }
 
 
 @lru_cache(maxsize=64)

@@ -37,6 +37,8 @@ from registry.store.locks import DeviceLocked
 from registry.store.nonces import TooManyRequests
 
 API_PREFIXES = ("/api/", "/.well-known/", "/healthz", "/readyz", "/metrics")
+#: These need no Django.
+CHECK_PREFIXES = (GATE_PREFIX, "/api/v1/introspect", "/api/v1/verify")
 MANAGE_PREFIX = "/api/v1/manage/"
 MAX_BODY_SIZE = MAX_MESSAGE_SIZE
 

@@ -129,7 +129,8 @@ class Tallies:
     def _add(self, kind: str, period: int, subject: str, detail: str, outcome: str) -> None:
         key = (kind, int(time.time()) // period * period, subject, detail, outcome)
         with self._lock:
-            self._counts[key] += 1
+            # Not `+=`: most keys are new, and a Counter finds that out in Python.
+            self._counts[key] = self._counts.get(key, 0) + 1
 
 
 def _divide(counts: dict[Key, int]) -> tuple[dict[Key, int], TallySheet | None]:
