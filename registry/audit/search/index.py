@@ -9,17 +9,19 @@ from collections import defaultdict
 from collections.abc import Collection
 
 from django.db import transaction
-from django.db.models import Max
+from django.db.models import Max, Min, QuerySet
 
 from registry.audit.head import hold_head
 from registry.audit.runs.stored import Names, Opened, as_bytes
-from registry.audit.runs.summaries import MARK_SIZE, places_of
+from registry.audit.runs.summaries import MARK_SIZE, pieces, places_of
 from registry.audit.tree import Tampered
 from registry.keys import log_keys
-from registry.models.runs import Posting, Run
+from registry.models.runs import Name, Posting, Run
 
 #: Runs. An entry is the last two bytes of a mark, and one for its run's place on the shelf.
 SHELF = 128
+#: One more posting: how far the shelves' names go, a new line, and the pieces of those names.
+_OF_NAMES = {"bucket": 256, "shelf": 0}
 
 
 def holding(marks: Collection[bytes], numbers: Collection[int], origin: str) -> set[int]:
@@ -42,6 +44,12 @@ def holding(marks: Collection[bytes], numbers: Collection[int], origin: str) -> 
     return found.intersection(numbers)
 
 
+def first_name_that_may_hold(spellings: Collection[str], origin: str) -> int:
+    """No name with a lower number has any of these, so most searches need read few names."""
+    end, words = _of_names(origin)
+    return 0 if any(all(piece in words for piece in pieces(one)) for one in spellings) else end
+
+
 def add_shelf() -> bool:
     """Index the next shelf, if it is full. Returns whether it was."""
     origin, shelf = log_name(), _next_shelf()
@@ -59,14 +67,36 @@ def add_shelf() -> bool:
         Posting(bucket=bucket, shelf=shelf, entries=bytes(entries))
         for bucket, entries in enumerate(buckets)
     ]
+    postings += _with_the_names_of(runs, origin)
     for posting in postings:
         posting.tag = _tag(origin, posting)
     with transaction.atomic():
         hold_head()
         if (log_name(), _next_shelf()) == (origin, shelf):
             Posting.objects.filter(bucket__in=range(256), shelf=shelf).delete()
+            if len(postings) > len(buckets):
+                Posting.objects.filter(**_OF_NAMES).delete()
             Posting.objects.bulk_create(postings)
     return True
+
+
+def _of_names(origin: str) -> tuple[int, str]:
+    found = Posting.objects.filter(**_OF_NAMES).first()
+    if found is None or not hmac.compare_digest(as_bytes(found.tag), _tag(origin, found)):
+        return 1, ""
+    end, _, words = as_bytes(found.entries).decode().partition("\n")
+    return int(end), words
+
+
+def _with_the_names_of(runs: QuerySet[Run], origin: str) -> list[Posting]:
+    """Nothing if these runs vouch for no name, or if the names before theirs are not covered."""
+    new = runs.aggregate(start=Min("names_start"), end=Max("names_end"))
+    end, words = _of_names(origin)
+    if new["start"] == new["end"] or new["start"] != end:
+        return []
+    names = Name.objects.filter(number__gte=end, number__lt=new["end"])
+    known = {*words.split(" "), *pieces("\n".join(names.values_list("name", flat=True)))}
+    return [Posting(entries=f"{new['end']}\n{' '.join(sorted(known))}".encode(), **_OF_NAMES)]
 
 
 def start_again() -> None:

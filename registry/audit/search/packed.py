@@ -141,7 +141,9 @@ class Search:
             if isinstance(term, Party):
                 self._matches[term] = _names(Name.objects.filter(_has_id(term.id)))
             elif term in self._looked_up:
-                named = _names(Name.objects.filter(term.in_column("name"))[: _FEW_NAMES + 1])
+                first = index.first_name_that_may_hold(term.spellings, self._log)
+                holders = Name.objects.filter(term.in_column("name"), number__gte=first)
+                named = _names(holders[: _FEW_NAMES + 1])
                 if len(named) <= _FEW_NAMES:
                     named.update(_names(Name.objects.filter(reduce(or_, map(_has_id, term.ids)))))
                     self._matches[term] = named

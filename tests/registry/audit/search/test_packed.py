@@ -1,6 +1,7 @@
 """A search of runs finds what it found among rows, and opens few of them."""
 
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from uuid import UUID
 
 import pytest
@@ -14,7 +15,7 @@ from registry.audit.search import index, packed
 from registry.audit.tree import leaf_of_event
 from registry.events.actions import Action
 from registry.models import Event
-from registry.models.runs import Posting
+from registry.models.runs import Name, Posting
 from tests.support.audit import add_events, add_routine, every_page, pack_all
 from tests.support.messages import RawDevice
 
@@ -128,3 +129,20 @@ def test_the_console_shows_packed_events(signed_in, api, register):
     assert address in browser.get(reverse("console:audit_timeline", args=[device.id])).text
     assert page.context["row"].sentence in browser.get(f"/admin/registry/client/{device.id}/").text
     assert browser.get("/admin/audit/events/99999999/").status_code == 404
+
+
+def test_a_word_is_looked_for_only_in_the_names_that_may_hold_it(installed, monkeypatch):
+    monkeypatch.setattr(index, "SHELF", 1)
+    for number in range(9):
+        if number == 8:
+            monkeypatch.setattr(index, "add_shelf", lambda: False)
+        name, moment = f"{'abcdefghi'[number] * 3} monitor", START + timedelta(seconds=number)
+        add_events(1, f"device-{number}", Action.CLIENT_STAMP, moment, name=name)
+        pack_all(1)
+    first = partial(index.first_name_that_may_hold, origin=index.log_name())
+    unshelved = Name.objects.get(name="iii monitor").number
+    assert [first([word]) for word in ("AAA", "hh", "iii", "nowhere")] == [0, 0, *[unshelved] * 2]
+    for _ in range(2):
+        words = ("aaa", "hhh", "iii", "monitor", "nowhere")
+        assert [len(found(Filter(text=word))) for word in words] == [1, 1, 1, 9, 0]
+        Posting.objects.filter(bucket=256).update(entries=b"99\nNOTHING")
