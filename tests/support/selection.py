@@ -16,6 +16,8 @@ _STARTS_PROCESSES = {
 #: Searches, exhaustive tests, slow signatures and the costliest folders, by parts of their IDs.
 _SLOW = re.compile(
     r"^tests/(adversary|benchmarks|deploy|fuzz|registry/(console|lifecycle|restoring))/"
+    r"|^tests/registry/(api/manage|bulk|audit/(packing|runs|search))/"
+    r"|^tests/registry/audit/test_(hourly|keeping|long_trails|witnesses)"
     r"|^tests/rules/.*database|test_suites.*slh-dsa|every_combination|mangled|any_damaged_byte"
     r"|reaches_its_device_and_no_other"
 )
