@@ -34,7 +34,16 @@ def run_witness(path: Path, logs: Sequence[str], bind: str, name: str | None) ->
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         address = f"{bind.rpartition(':')[0]}:{listener.getsockname()[1]}"
         print(*_introduction(folder, keys), f"Listening on http://{address}", sep="\n", flush=True)
-        asyncio.run(serve(Witness(folder, keys), listener))
+        asyncio.run(_serve_until_ended(Witness(folder, keys), listener))
+
+
+async def _serve_until_ended(witness: Witness, listener: socket.socket) -> None:
+    """From here on, a signal that raised would do so in the middle of somebody's request."""
+    serving = asyncio.create_task(serve(witness, listener))
+    with suppress(NotImplementedError):  # Windows
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, serving.cancel)
+    with suppress(asyncio.CancelledError):
+        await serving
 
 
 def _listen(bind: str) -> socket.socket:
