@@ -34,10 +34,11 @@ def _mentioning(words: list[str]) -> Q:
     if not words:
         return Q()
     holders = Attributes.objects.filter(*(holds("words", word.casefold()) for word in words))
+    in_own_columns = Q(*map(_in_own_columns, words))
     if connection.vendor == "sqlite":
         # It gathers numbers far faster than random IDs.
-        return Q(key__in=holders.values("client__key")) | Q(*map(_in_own_columns, words))
-    return Exists(holders.filter(client=OuterRef("id"))) | Q(*map(_in_own_columns, words))
+        return Q(key__in=holders.values("client__key")) | in_own_columns
+    return Exists(holders.filter(client=OuterRef("id"))) | in_own_columns
 
 
 def _in_own_columns(word: str) -> Q:

@@ -1,10 +1,8 @@
 """The store behind one message."""
 
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import cast
-
-from django.core.exceptions import SynchronousOnlyOperation
 
 from protocol.keys import PublicKey
 from protocol.messages import Request, Stamp
@@ -13,7 +11,7 @@ from protocol.server import store
 from protocol.server.decisions import SignedByPreviousKey
 from protocol.server.records import ClientRecord, Scopes, StampFacts, Taken
 from protocol.suites import Suite
-from registry.database.bridge import off_the_loop
+from registry.database.bridge import off_the_loop, wait_for
 from registry.database.lanes import Lane
 from registry.events.actors import Actor, Kind, administrator_actor
 from registry.events.origins import RequestOrigin
@@ -106,10 +104,7 @@ class DatabaseStore:
     def sign_answer(self, work: store.SignAnswer) -> bytes:
         fingerprint = self._row.server_fingerprint if self._row else None
         sign = partial(server_keys.sign_answer, work.suite, work.body, fingerprint)
-        # No wait, unless the key must first come from the vault.
-        with suppress(SynchronousOnlyOperation):
-            return sign()
-        return off_the_loop(CHANGES, sign)
+        return wait_for(CHANGES.run_if_it_reads(sign))
 
     def note_previous_key(self, failure: SignedByPreviousKey) -> None:
         off_the_loop(CHANGES, refusals.note_previous_key, failure.client, self._now, failure.rival)

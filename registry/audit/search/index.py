@@ -91,8 +91,10 @@ def _of_names(origin: str) -> tuple[int, str]:
 def _with_the_names_of(runs: QuerySet[Run], origin: str) -> list[Posting]:
     """Nothing if these runs vouch for no name, or if the names before theirs are not covered."""
     new = runs.aggregate(start=Min("names_start"), end=Max("names_end"))
+    if new["start"] == new["end"]:
+        return []
     end, words = _of_names(origin)
-    if new["start"] == new["end"] or new["start"] != end:
+    if new["start"] != end:
         return []
     names = Name.objects.filter(number__gte=end, number__lt=new["end"])
     known = {*words.split(" "), *pieces("\n".join(names.values_list("name", flat=True)))}

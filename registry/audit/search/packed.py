@@ -221,9 +221,9 @@ def _fetched(numbers: Sequence[int], *, with_data: bool) -> Iterator[Run]:
 
 
 def _where(numbers: set[int], condition: Q, *, in_rows: bool = False) -> set[int]:
-    line = (Substr if in_rows else Left)("words", _LINE_END, output_field=TextField())
     if not numbers:
         return set()
+    line = (Substr if in_rows else Left)("words", _LINE_END, output_field=TextField())
     # Most are neighbours, and to list a thousand costs more than to test them.
     ends = min(numbers), max(numbers)
     among = Q(number__range=ends) if ends[1] - ends[0] < 4 * len(numbers) else Q(number__in=numbers)
