@@ -1,6 +1,7 @@
 """The token's 16-byte permission field, and the scopes that it stands for."""
 
 import re
+from functools import lru_cache
 
 from protocol.errors import Malformed
 
@@ -23,6 +24,7 @@ def permissions_for(code: str | None) -> bytes:
     return bytes([MODE_CODE]) + code.encode().ljust(PERMISSIONS_SIZE - 1, b"\0")
 
 
+@lru_cache(maxsize=256)
 def code_in(permissions: bytes) -> str | None:
     """The code that a well-formed mode 1 field names."""
     match = _CODE_FIELD.fullmatch(permissions)

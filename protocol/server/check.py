@@ -80,7 +80,7 @@ def _steps(now: float) -> Generator[Work[Any] | None, Any, Verdict]:
         digest = suite_by_id(suite_id).hash(data)
     except Malformed:
         return Verdict(Status.UNKNOWN)
-    facts = yield from FindToken(digest, code_in(permissions))
+    facts: TokenFacts | None = yield FindToken(digest, code_in(permissions))
     if facts is None:
         return Verdict(Status.UNKNOWN)
     if not RULES.live(facts, now):

@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any
 
+from django.conf import settings
+
 from quath_site.dispatch import mount
 from quath_site.serving import pages
 from quath_site.serving.bodies import Unreadable, read_body
@@ -14,11 +16,14 @@ from registry.api.application import API_PREFIXES, CHECK_PREFIXES, answer
 from registry.api.gate import GATE_PREFIX
 from registry.events.tallies import tallies
 
+_IS_UNDER_A_SUB_PATH = bool(settings.FORCE_SCRIPT_NAME)
+
 
 class Front:
     async def __rsgi__(self, scope: Any, protocol: Any) -> None:
         environ = _environ(scope)
-        mount(environ)
+        if _IS_UNDER_A_SUB_PATH:
+            mount(environ)
         path = environ["PATH_INFO"]
         if not path.startswith(CHECK_PREFIXES):
             environ |= _for_django(scope)

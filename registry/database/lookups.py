@@ -48,14 +48,9 @@ class Lookup:
         self._sqlite: sqlite3.Connection | None = None
 
     def __call__(self, values: Values) -> Awaitable[Row]:
-        if running_loop() is None:
-            return self._read_blocking(values)
-        if self._sqlite:
+        if self._sqlite and running_loop():
             return self._read_sqlite(self._sqlite, values)
         return self._together(values)
-
-    async def _read_blocking(self, values: Values) -> Row:
-        return self._alone.read(*self._plain(values))[0]
 
     def _plain(self, values: Values) -> list[object]:
         return [
@@ -77,6 +72,8 @@ class Lookup:
         raise TimeoutError
 
     async def _read_all(self, batch: list[Values]) -> list[Row]:
+        if running_loop() is None:
+            return [self._alone.read(*self._plain(values))[0] for values in batch]
         if thread_database().vendor == "postgresql":
             return await self._link.read(list(map(_array, self._oids, zip(*batch, strict=True))))
         database = self._sqlite or await asyncio.to_thread(connect)

@@ -58,7 +58,7 @@ logger = logging.getLogger(__name__)
 class Tallies:
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._counts: Counter[Key] = Counter()
+        self._counts: dict[Key, int] = {}
         self._proofs = Proofs()
         self._minute = 0
         self._sources: Counter[str] = Counter()
@@ -86,7 +86,7 @@ class Tallies:
     def flush(self) -> None:
         """Counts that cannot be written are kept for the next try."""
         with self._lock:
-            counts, self._counts = self._counts, Counter()
+            counts, self._counts = self._counts, {}
         direct, sheet = _divide(counts)
         self._proofs.note(direct)
         if not counts:
@@ -100,7 +100,7 @@ class Tallies:
             logger.warning("Counts could not be written, and are kept for the next try")
             connection.close()
             with self._lock:
-                self._counts.update(counts)
+                self._counts = dict(Counter(self._counts) + Counter(counts))
 
     def add_up_sheets(self, *, early: bool = False) -> None:
         """All of them, once any is due."""
@@ -129,7 +129,6 @@ class Tallies:
     def _add(self, kind: str, period: int, subject: str, detail: str, outcome: str) -> None:
         key = (kind, int(time.time()) // period * period, subject, detail, outcome)
         with self._lock:
-            # Not `+=`: most keys are new, and a Counter finds that out in Python.
             self._counts[key] = self._counts.get(key, 0) + 1
 
 

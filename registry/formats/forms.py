@@ -6,15 +6,16 @@ from urllib.parse import parse_qs
 
 Form = dict[str, list[str]]
 
-_ONE_PLAIN_FIELD = re.compile(rb"(\w+)=([\w-]*)")
 _STRAY_PERCENT = re.compile(rb"%(?![0-9A-Fa-f]{2})")
 
 
 def parse_form(body: bytes) -> Form:
-    if lone := _ONE_PLAIN_FIELD.fullmatch(body):
-        return {lone[1].decode(): [lone[2].decode()]}
+    text = body.decode("latin-1")
+    if text and not ("&" in text or "%" in text or "+" in text):
+        lone, _, plain = text.partition("=")
+        return {lone: [plain]}
     if not body.isascii() or _STRAY_PERCENT.search(body):
-        return parse_qs(body.decode("latin-1"), keep_blank_values=True)
+        return parse_qs(text, keep_blank_values=True)
     form: Form = {}
     for field in body.split(b"&"):
         if field:
