@@ -61,18 +61,6 @@ def attributes_of(number: int) -> dict[str, str]:
     }
 
 
-def _add_attributes(devices: int) -> None:
-    from registry.models import Client
-    from registry.models.clients import Attributes
-    from registry.store.descriptions import TEXT_FIELDS
-
-    texts = {row[0]: row[1:] for row in Client.objects.values_list("id", *TEXT_FIELDS)}
-    ids = enumerate(map(device_id, range(devices)))
-    rows = (Attributes.of(one, texts[one], attributes_of(number)) for number, one in ids)
-    Attributes.objects.bulk_create(rows, 5000)
-    connection.cursor().execute("ANALYZE registry_attributes")
-
-
 def _add_traffic() -> None:
     """A month of hourly counts, which the dashboard's charts add up."""
     from django.utils import timezone
@@ -155,6 +143,8 @@ def _pages(devices: int) -> dict[str, tuple[str, str]]:
         "search by attribute": (f"{LIST}?q={device.attributes['Purchase order']}", found),
         "search by common attributes": (f"{LIST}?q=battery+replaced+pump", "Infusion pump"),
         "search by eight letters": (f"{LIST}?q=a+e+i+n+s+t+r+l", "Infusion pump"),
+        "search among the active": (f"{LIST}?q=pump&show=active", "Infusion pump"),
+        "search sorted by expiry": (f"{LIST}?q=pump&o=6", "Infusion pump"),
         "search by ID": (f"{LIST}?q={device.id}", found),
         "search by fingerprint": (f"{LIST}?q={device.key.fingerprint}", found),
         "search that finds nothing": (f"{LIST}?q=defibrillator", "No device matches"),
@@ -205,9 +195,11 @@ def main() -> None:
     options = parser.parse_args()
     with scratch_installation(options.database_url):
         seed(
-            options.devices, tokens=options.devices, columns=lambda n: _troubles(n) | _described(n)
+            options.devices,
+            tokens=options.devices,
+            columns=lambda number: _troubles(number) | _described(number),
+            attributes=attributes_of,
         )
-        _add_attributes(options.devices)
         _add_traffic()
         _add_checks(options.devices)
         client = _signed_in()

@@ -102,10 +102,12 @@ def seed(
     permissions: bytes = NO_PERMISSIONS,
     tokens_expire_in: float = 3600,
     columns: Callable[[int], Row] = lambda number: {},
+    attributes: Callable[[int], Row] = lambda number: {},
 ) -> Issuance:
     """Working devices with keys up to 85 days old. `columns` overrides a device's, by number."""
     from registry import models
     from registry.events.actors import operator_actor
+    from registry.models.clients import Attributes
     from registry.operations import administrators
 
     key = PrivateKey.generate(SUITES["ml-dsa-87"]).public_key
@@ -120,6 +122,9 @@ def seed(
         _insert(models.Identity, ({"id": one} for one in ids))
         _insert(models.Key, (_key(number, one, suite) for number, one in enumerate(ids)))
         _insert(models.Client, (_client(n, one) | shared | columns(n) for n, one in enumerate(ids)))
+        _insert(
+            Attributes, (_searched(n, one, columns(n), attributes(n)) for n, one in enumerate(ids))
+        )
         # None is issued in the future, where it would have no age to sign with.
         lifetime = max(tokens_expire_in, 3600)
         issuance = Issuance(devices, time.time() + tokens_expire_in - lifetime - tokens / 1000)
@@ -191,6 +196,15 @@ def _client(number: int, client_id: str) -> Row:
         "claimed": True,
         "last_contact_at": now - random.uniform(0, 2400),
     }
+
+
+def _searched(number: int, client_id: str, columns: Row, attributes: Row) -> Row:
+    from registry.store.descriptions import TEXT_FIELDS, Description
+
+    given = _client(number, client_id) | columns
+    texts = {field: given.get(field, "") for field in TEXT_FIELDS}
+    row = Description(**texts, attributes=attributes).attributes_row(UUID(client_id))
+    return {"client_id": client_id, "name": row.name, "words": row.words, "content": row.content}
 
 
 def _tokens(

@@ -113,7 +113,7 @@ FILTERS = {
 SEARCH = Filter(
     "Search",
     "Words from its description, or the start of its ID or of a fingerprint.",
-    lambda devices, text: devices.filter(search.matching(text)),
+    search.among,
 )
 BY_NAME = {"q": SEARCH, **FILTERS}
 

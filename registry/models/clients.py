@@ -1,9 +1,6 @@
 """Devices, which the protocol calls clients, and what is kept of their tokens."""
 
 import json
-from collections.abc import Iterable, Mapping
-from typing import Self
-from uuid import UUID
 
 from django.db import models
 from django.utils import timezone
@@ -111,9 +108,14 @@ class Client(models.Model):
 
 
 class Attributes(models.Model):
-    """A device's other columns, apart from the row that every stamp and check reads."""
+    """A device's other columns, apart from the row that every stamp and check reads.
+
+    Every device has one, and any change to its description must write it again.
+    """
 
     client = models.OneToOneField(Client, models.PROTECT, primary_key=True, related_name="extra")
+    #: The device's own, so that a search is sorted without a join.
+    name = models.CharField(max_length=MAX_NAME)
     #: What a search reads: the device's own texts and these values, in lower case.
     words = models.TextField()
     #: A JSON object, kept as text so that no database reorders it.
@@ -121,12 +123,6 @@ class Attributes(models.Model):
 
     def __str__(self) -> str:
         return f"attributes of {self.client_id}"
-
-    @classmethod
-    def of(cls, client_id: UUID, texts: Iterable[str], attributes: Mapping[str, str]) -> Self:
-        content = json.dumps(dict(attributes), ensure_ascii=False, separators=(",", ":"))
-        words = "\n".join([*texts, *attributes.values()]).casefold()
-        return cls(client_id=client_id, words=words, content=content)
 
 
 class Token(models.Model):

@@ -41,8 +41,7 @@ def register(deed: Deed, later: Later) -> Client:
     signer = client.registered_by
     _install(client, deed, Origin.REGISTER)
     client.save(force_insert=True)
-    if attributes:
-        _describe(client, attributes)
+    _describe(client, attributes)
     if "batch" in deed.details:
         batch_id = UUID(deed.details["batch"])
         made = {"created_by": signer, "created_at": deed.time, **later.batches.get(batch_id, {})}

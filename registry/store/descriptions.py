@@ -1,5 +1,6 @@
 """What people know a device by, and the limits on it. A REGISTER itself carries none of it."""
 
+import json
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 from uuid import UUID
@@ -44,8 +45,9 @@ class Description(NamedTuple):
         return {field: getattr(self, field) for field in TEXT_FIELDS}
 
     def attributes_row(self, client_id: UUID) -> Attributes:
-        """Unsaved. Any change to a device that has such a row must write it again."""
-        return Attributes.of(client_id, self.texts().values(), self.attributes)
+        content = json.dumps(dict(self.attributes), ensure_ascii=False, separators=(",", ":"))
+        words = "\n".join([*self.texts().values(), *self.attributes.values()]).casefold()
+        return Attributes(client_id=client_id, name=self.name, words=words, content=content)
 
     def details(self) -> dict[str, object]:
         """For the event of a registration. What 1.0.0 did not have is there only if it is set."""

@@ -28,7 +28,8 @@ _ADD_EVENT = (
     f"VALUES (%s, {'%s, ' * len(Entry._fields)}%s)"
 )
 _OR_REPLACE = (
-    "ON CONFLICT (client_id) DO UPDATE SET words = excluded.words, content = excluded.content"
+    "ON CONFLICT (client_id) DO UPDATE "
+    "SET name = excluded.name, words = excluded.words, content = excluded.content"
 )
 _DESCRIBE = (
     f"UPDATE registry_client SET {''.join(f'{field} = %s, ' for field in TEXT_FIELDS)}"  # noqa: S608
@@ -59,7 +60,7 @@ def new_device(
         insert(Identity, [Identity(record.id)]),
         insert(Key, [_key_row(record)]),
         insert(Client, [Client(id=record.id, registered_by_id=signer.id, **columns)]),
-        *([_attributes(record.id, description)] if description.attributes else []),
+        _attributes(record.id, description),
     ]
 
 

@@ -102,6 +102,8 @@ def test_the_owner_signs_in_and_their_wrapped_key_signs(stored, tmp_path):
         assert page.url.path == "/admin/login/code/"
         page = submit(page, code=code_for(bytes.fromhex(stored.authenticator_secret)))
         assert page.url.path == "/admin/"
+        found = browser.get("/admin/registry/client/", params={"q": stored.device_id})
+        assert f"/admin/devices/{stored.device_id}/" in found.text
     (tmp_path / "list.csv").write_text("name\nPump\n")
     options = ("--signer", "owner", "--out", tmp_path / "credentials.zip")
     added = stored.server.quath(
@@ -176,6 +178,7 @@ def test_the_witness_goes_on_from_what_it_cosigned(stored_since_1_1, tmp_path):
 def test_the_recovery_key_brings_a_device_back_after_a_lost_master_key(release, tmp_path):
     server = unpacked(release, tmp_path)
     (server.home / "master.key").unlink()
+    assert server.run("migrate").returncode == 0
     server.quath("after_lost_master_key", "--reason", "Disk failure", "--yes")
     anchor(server)
     try:

@@ -8,17 +8,21 @@ from django import forms
 from django.contrib import admin, messages
 from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
 from django.core.exceptions import PermissionDenied
+from django.core.paginator import Paginator
 from django.http import Http404, HttpRequest, HttpResponseBase
 from django.shortcuts import redirect
 from django.urls import URLPattern, path, reverse
 from django.utils import timezone
+from django.utils.html import format_html
 
 from registry.console.access import administrator_of, console_view, page, require, submitted
 from registry.console.admins.actions import Action
-from registry.console.admins.lists import PagedList, ticked
+from registry.console.admins.lists import OneScanPaginator, PagedList, ticked
 from registry.console.forms import attempt
 from registry.console.signing import bind
 from registry.roles import Capability
+
+_CHECKBOX = '<input type="checkbox" class="action-select" name="{}" value="{}" aria-label="{}">'
 
 
 class ConsoleAdmin(admin.ModelAdmin):
@@ -109,9 +113,14 @@ class ConsoleAdmin(admin.ModelAdmin):
         context = {"title": self.title, "model_admin": self, "add": add, **(extra_context or {})}
         return super().changelist_view(request, context)
 
-    def must_scan(self, request: HttpRequest) -> bool:
-        """Whether no index helps with this list."""
-        return bool(request.GET.get("q")) and not self.search_fields
+    def get_keys(self, listing: PagedList, must_scan: bool = False) -> Paginator:
+        must_scan |= bool(listing.query) and not self.search_fields
+        kind = OneScanPaginator if must_scan else Paginator
+        return kind(listing.queryset.values_list("pk", flat=True), self.list_per_page)
+
+    def action_checkbox(self, obj: Any) -> Any:
+        """Django's renders a template for each row, which is a quarter of the page's time."""
+        return format_html(_CHECKBOX, ACTION_CHECKBOX_NAME, obj.pk, f"Select {obj}")
 
     def get_rows(self, request: HttpRequest, keys: Any) -> list[Any]:
         rows = self.get_queryset(request).in_bulk(keys)

@@ -36,9 +36,7 @@ class PagedList(ChangeList):
         return {key: given[key] for key in given if key.partition("__")[0] in names}
 
     def get_results(self, request: HttpRequest) -> None:
-        keys = self.queryset.values_list("pk", flat=True)
-        kind = OneScanPaginator if self.model_admin.must_scan(request) else Paginator
-        self.paginator = kind(keys, self.list_per_page)
+        self.paginator = self.model_admin.get_keys(self)
         self.page, self.result_count = self.paginator.get_page(self.page_num), self.paginator.count
         self.result_list = self.model_admin.get_rows(request, list(self.page))
         self.is_filtered = bool(request.GET.get("q")) or any(
@@ -56,7 +54,7 @@ class OneScanPaginator(Paginator):
 
     def get_page(self, number: Any) -> Page:
         start = (min(max(number, 1), 10**9) - 1) * self.per_page
-        counted = self.object_list.annotate(total=Window(Count("*"))).values_list("id", "total")
+        counted = self.object_list.annotate(total=Window(Count("*"))).values_list("pk", "total")
         rows = counted[start : start + self.per_page]
         if start and not rows:
             return super().get_page(number)

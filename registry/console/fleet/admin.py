@@ -4,6 +4,8 @@ from datetime import datetime
 from typing import Any
 
 from django.contrib import admin, messages
+from django.core.paginator import Paginator
+from django.db import connection
 from django.db.models import F, QuerySet
 from django.http import Http404, HttpRequest, HttpResponseBase
 from django.shortcuts import redirect
@@ -13,7 +15,7 @@ from django.utils import timezone
 
 from registry.console.access import actor_of
 from registry.console.admins.base import ConsoleAdmin
-from registry.console.admins.lists import column, two_lines
+from registry.console.admins.lists import OneScanPaginator, PagedList, column, two_lines
 from registry.console.fleet import device, filters
 from registry.console.fleet.actions import ACTIONS, FOR_ONE, warn_of_cutting_off
 from registry.console.fleet.credentials import credential_page
@@ -86,10 +88,14 @@ class DeviceAdmin(ConsoleAdmin):
         return query.urlencode()
 
     def get_search_results(self, request: HttpRequest, queryset: QuerySet, term: str) -> Any:
-        return queryset.filter(search.matching(term)), False
+        return search.among(queryset, term) if term else queryset, False
 
-    def must_scan(self, request: HttpRequest) -> bool:
-        return super().must_scan(request) or request.GET.get("show", "") not in ("", "active")
+    def get_keys(self, listing: PagedList, must_scan: bool = False) -> Paginator:
+        if listing.query and {name for name, value in listing.params.items() if value} == {"q"}:
+            # SQLite scans that table twice in less time than it counts many matches on the way.
+            kind = Paginator if connection.vendor == "sqlite" else OneScanPaginator
+            return kind(search.device_ids(listing.query), self.list_per_page)
+        return super().get_keys(listing, listing.params.get("show", "") not in ("", "active"))
 
     def get_rows(self, request: HttpRequest, keys: Any, *related: str) -> list[Any]:
         standings: list[Any] = conditions.standings(keys, timezone.now(), *related)

@@ -31,10 +31,6 @@ def _name_in(model: Any) -> Subquery:
     return Subquery(model.objects.filter(id=OuterRef("owner_id")).values("name"))
 
 
-def _devices(text: str) -> QuerySet:
-    return Client.objects.filter(search.matching(text)).values("id")
-
-
 def _live() -> Q:
     return phases.live_tokens(time.time())
 
@@ -66,7 +62,7 @@ class KeyAdmin(ConsoleAdmin):
 
     def get_search_results(self, request: HttpRequest, queryset: QuerySet, term: str) -> Any:
         by_fingerprint = Q(id__in=search.keys_starting(term).values("id"))
-        found = by_fingerprint | Q(owner__in=_devices(term))
+        found = by_fingerprint | Q(owner__in=search.device_ids(term))
         return queryset.filter(found) if term else queryset, False
 
 
@@ -92,7 +88,7 @@ class TokenAdmin(ConsoleAdmin):
         return [rows[key] for key in keys if key in rows]
 
     def get_search_results(self, request: HttpRequest, queryset: QuerySet, term: str) -> Any:
-        found = Q(client__in=_devices(term))
+        found = Q(client__in=search.device_ids(term))
         if digits := search.hexadecimal(term):
             low, high = digits + "0" * (len(digits) % 2), digits.ljust(128, "f")
             found |= Q(token_hash__range=(bytes.fromhex(low), bytes.fromhex(high)))

@@ -22,6 +22,7 @@ from registry.keys import log_keys, server_keys, vault
 from registry.keys.signers import Signer, find_signer
 from registry.models import Administrator, Client, Event, Group, Identity, Key, ServerKey
 from registry.models.batches import Batch, BatchMember
+from registry.models.clients import Attributes
 from registry.models.keys import Anchor
 from registry.models.seal import Leaf
 from registry.operations import (
@@ -67,7 +68,7 @@ def fleet():
         "claimed", "cycle_ordered", "wanted_suite", "state", "permissions__code",
         "permissions__scopes", "group__permissions__code", "batch_member__row",
         "batch_member__likeness", "batch_member__batch__name", "batch_member__batch__issue",
-        "asset_tag", "manufacturer", "extra__content", "extra__words",
+        "asset_tag", "manufacturer", "extra__content", "extra__words", "extra__name",
     )  # fmt: skip
     return [
         list(described),
@@ -130,6 +131,7 @@ def test_altered_rows_let_nobody_in(backup, api, register, operator):
     copy = Client.objects.get(name="sound")
     copy.id, copy.name, copy.key = Identity.objects.create(id=uuid4()).id, "planted", planted[1]
     copy.save(force_insert=True)
+    Attributes.objects.filter(name="deleted").delete()
     Client.objects.filter(name="deleted").delete()
 
     result = backup.restore()

@@ -232,17 +232,17 @@ def test_a_fault_halfway_loses_no_credential(registrar, online, api, monkeypatch
 
 @pytest.mark.parametrize("joins", [False, True])
 def test_deregistering_takes_in_no_device_that_comes_to_match(
-    registrar, register, monkeypatch, joins
+    registrar, register, operator, monkeypatch, joins
 ):
     monkeypatch.setattr(actions, "STEP_SECONDS", 0)
     for name in ("Sold 1", "Sold 2", "Sold 3"):
         register(name)
     last = Client.objects.filter(id=Client.objects.order_by("id").last().id)
-    last.update(name="Kept")
+    devices.describe(operator, last.get().id, {"name": "Kept"}, "Not sold")
     url = many("deregister", "all=1&q=sold")
     response = submit(registrar, url, reason="Sold", count="2")
     if joins:
-        last.update(name="Sold by mistake")
+        devices.describe(operator, last.get().id, {"name": "Sold by mistake"}, "Sold")
     text = Page(registrar.post(url, Page(response).hidden, follow=True)).text
     assert ("the rest were left" in text) is joins
     assert len(names_of(state="deregistered")) == (1 if joins else 2)

@@ -158,20 +158,26 @@ def test_search_of_tags_makers_and_attributes(registrar, register):
         assert listed(registrar, q=text) == names, text
 
 
-def test_search_follows_an_edit_of_a_device_with_attributes(registrar, register, operator):
-    pump = register("Pump", location="Theatre", attributes={"Risk": "High"})
-    devices.describe(operator, pump.client_id, {"location": "Store"}, "Moved")
-    assert (listed(registrar, q="theatre"), listed(registrar, q="store high")) == ([], ["Pump"])
+@pytest.mark.parametrize("attributes", [{}, {"Risk": "High"}])
+def test_search_follows_an_edit(registrar, register, operator, attributes):
+    pump = register("A pump", location="Theatre", attributes=attributes)
+    register("Monitor", location="Store", attributes=attributes)
+    devices.describe(operator, pump.client_id, {"name": "Pump", "location": "Store"}, "Moved")
+    assert listed(registrar, q="theatre") == []
+    assert listed(registrar, q=" ".join(["store", *attributes.values()])) == ["Monitor", "Pump"]
 
 
 def test_sorting_and_paging(registrar, online, register, monkeypatch):
     monkeypatch.setattr(DeviceAdmin, "list_per_page", 2)
-    online("A", days_ago=1), online("B", days_ago=30), register("C")
-    Client.objects.update(location="Ward 3")
+    online("B", days_ago=30, location="Ward 3"), online("A", days_ago=1, location="Ward 3")
+    register("C", location="Ward 3")
     assert (listed(registrar), listed(registrar, page=2)) == (["A", "B"], ["C"])
     for number in (2, 9):
         found = registrar.get(LIST, {"q": "ward", "p": number}).context["cl"]
         assert (found.result_count, found.result_list[0].name) == (3, "C")
+    assert listed(registrar, q="ward", show="") == ["A", "B"]
+    assert listed(registrar, q="ward", show="unclaimed") == ["C"]
+    assert listed(registrar, q="ward", order="-name") == ["C", "B"]
     assert listed(registrar, order="contact") == ["C", "B"]
     assert listed(registrar, order="-contact") == ["A", "B"]
     assert listed(registrar, order="expiry")[0] == "B"
