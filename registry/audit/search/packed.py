@@ -26,6 +26,7 @@ from registry.audit.search import index
 from registry.audit.search.paging import Cursor, Page, cut, is_before
 from registry.audit.search.words import Word
 from registry.database.texts import holds
+from registry.errors import OperationError
 from registry.events.writing import GOOD_OUTCOMES
 from registry.models import Event
 from registry.models.runs import Name, Run
@@ -115,7 +116,9 @@ class Search:
         if max(left) > self._newest:
             self._newest = Run.objects.values_list("number", flat=True).latest("number")
             self._matches.clear()
-            self._log = index.log_name()
+            # With the log's key gone no posting counts, and the runs' own marks are read.
+            with suppress(OperationError):
+                self._log = index.log_name()
         if not in_rows:
             for party in terms.parties:
                 left = index.holding([party_mark(party.id)], left, self._log)

@@ -14,7 +14,7 @@ from registry.audit.sealer import seal
 from registry.audit.search import index, packed
 from registry.audit.tree import leaf_of_event
 from registry.events.actions import Action
-from registry.models import Event
+from registry.models import Event, Secret
 from registry.models.runs import Name, Posting
 from tests.support.audit import add_events, add_routine, every_page, pack_all
 from tests.support.messages import RawDevice
@@ -115,6 +115,17 @@ def test_a_timeline_opens_only_its_runs_whatever_befalls_the_index(installed, op
         opened.clear()
         assert [event.pk for event in Filter(device=RARE).page(9, seconds=60).events] == ids[::-1]
         assert len(opened) == 4
+
+
+def test_packed_events_can_be_read_when_the_logs_key_is_gone(installed):
+    add_routine(70, START)
+    add_events(1, RARE, Action.CLIENT_STAMP, START, name="Straggler")
+    pack_all(12)
+    filters_ = Filter(), Filter(device=RARE), Filter(text="straggler")
+    before = list(map(found, filters_))
+    assert Posting.objects.exists() and all(before)
+    assert Secret.objects.filter(name="audit-signing-key").delete()[0] == 1
+    assert list(map(found, filters_)) == before
 
 
 def test_the_console_shows_packed_events(signed_in, api, register):
