@@ -40,6 +40,11 @@ def one_line(value: str) -> str:
     return unicodedata.normalize("NFC", value.strip(_BLANKS))
 
 
+def caseless(text: str) -> str:
+    """For a search. `casefold` alone leaves Turkish's two letters i apart from their capitals."""
+    return text.casefold().replace("\u0131", "i").replace("i\u0307", "i")
+
+
 def _is_control(character: str) -> bool:
     category = unicodedata.category(character)
     return category in ("Cc", "Cs", "Zl", "Zp") or character in _DIRECTION_OVERRIDES

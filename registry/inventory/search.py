@@ -10,6 +10,7 @@ from django.db.models.functions import Coalesce
 from registry.formats.ids import read_id
 from registry.models import Client, Key
 from registry.models.clients import Attributes
+from registry.text import caseless
 
 MAX_WORDS = 8
 # Fewer digits than these are more likely part of a serial than the start of an ID.
@@ -21,7 +22,7 @@ def device_ids(text: str) -> QuerySet[Attributes, UUID]:
 
     In the order of their names. It is one scan of one table, however many words there are.
     """
-    words = text.casefold().split(maxsplit=MAX_WORDS - 1)
+    words = caseless(text).split(maxsplit=MAX_WORDS - 1)
     found = Q(*(Q(words__contains=word) for word in words))
     if digits := hexadecimal(text):
         found |= Q(client__in=keys_starting(digits).values("owner_id"))

@@ -8,7 +8,7 @@ from uuid import UUID
 from registry.errors import OperationError
 from registry.models import DEFAULT_GROUP, Client
 from registry.models.clients import Attributes
-from registry.text import MAX_NAME, clean_text
+from registry.text import MAX_NAME, caseless, clean_text
 
 MAX_ATTRIBUTES = 100
 MAX_ATTRIBUTE_VALUE = 500
@@ -46,7 +46,7 @@ class Description(NamedTuple):
 
     def attributes_row(self, client_id: UUID) -> Attributes:
         content = json.dumps(dict(self.attributes), ensure_ascii=False, separators=(",", ":"))
-        words = "\n".join([*self.texts().values(), *self.attributes.values()]).casefold()
+        words = caseless("\n".join([*self.texts().values(), *self.attributes.values()]))
         return Attributes(client_id=client_id, name=self.name, words=words, content=content)
 
     def details(self) -> dict[str, object]:

@@ -27,10 +27,10 @@ def test_every_device_gets_the_row_that_a_registration_writes(register, monkeypa
     migration = import_module("registry.migrations.0016_searched_row_for_every_device")
     monkeypatch.setattr(migration, "BATCH", 2)
     for number in range(5):
-        register(f"Röntgen {number}", serial=f"A{number}", location="Straße", manufacturer="M")
-    register("Pump", attributes={"Risk": "High"})
+        register(f"Röntgen {number}", serial=f"A{number}", location="Straße", model="Işık İ")
+    register("Pump", attributes={"Risk": "Işık İ"})
     as_written = rows()
     Attributes.objects.filter(content="{}").delete()
-    Attributes.objects.update(name="")
+    Attributes.objects.update(name="", words="Pump\n\n\n\n\n\nIşık İ".casefold())
     migration.fill(apps, EDITOR)
     assert rows() == as_written and len(as_written) == 6

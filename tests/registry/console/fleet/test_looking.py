@@ -144,6 +144,7 @@ def test_search_of_tags_makers_and_attributes(registrar, register):
     register("A", asset_tag="CE-17", attributes={"Owner": "Straße 5%", "Risk": "High"})
     register("B", manufacturer="Borel", attributes={"Risk": "high"})
     register("High chair")
+    register("IŞIK", location="İzmir"), register("Işık")
     for text, names in {
         "ce-17": ["A"],
         "STRASSE": ["A"],
@@ -154,8 +155,10 @@ def test_search_of_tags_makers_and_attributes(registrar, register):
         "h i g 5": ["A"],
         "h i g r": ["A", "B", "High chair"],
         "Risk": [],
+        "izmir": ["IŞIK"],
     }.items():
         assert listed(registrar, q=text) == names, text
+    assert set(listed(registrar, q="ışık")) == {"IŞIK", "Işık"}
 
 
 @pytest.mark.parametrize("attributes", [{}, {"Risk": "High"}])
