@@ -83,6 +83,7 @@ def _wsgi_name(header: str) -> str | None:
 
 
 front = Front()
+tallies.start_flushing()
 # What start-up loaded stays for good, so the collector need not walk it again and again.
 gc.freeze()
 gc.set_threshold(10_000)

@@ -14,9 +14,9 @@ from django.contrib.auth import SESSION_KEY
 from django.db import Error, close_old_connections, connection
 from django.http import parse_cookie
 
+from quath_site.dispatch import Dispatcher
 from quath_site.serving.bodies import Unreadable, spool_upload
 from quath_site.serving.streaming import stream
-from quath_site.wsgi import application
 from registry.api.replies import UNAVAILABLE, Environ, Reply, problem
 from registry.monitoring.counters import counters
 
@@ -37,6 +37,7 @@ _threads = ThreadPoolExecutor(THREADS, "console")
 _SIGN_ON = "/admin/login/sso/"
 _sign_on = threading.BoundedSemaphore(32), ThreadPoolExecutor(2, "sign-on")
 _downloads = threading.BoundedSemaphore(MAX_DOWNLOADS)
+application = Dispatcher()
 
 
 async def serve(environ: Environ, protocol: Any) -> None:

@@ -84,6 +84,25 @@ def test_a_dropped_connection_is_replaced_and_leaves_no_lock(relay, django_db_bl
         wait_for(lambda: not other.execute(waiting).rowcount, "the backend to stop waiting")
 
 
+@pytest.mark.once
+def test_under_another_wsgi_server_the_log_and_the_database_hold_nothing_up(tmp_path):
+    script = """
+import httpx
+from quath_site.wsgi import application
+from registry.database import patience
+http = httpx.Client(transport=httpx.WSGITransport(application), base_url="http://127.0.0.1")
+assert {http.get("/api/v1/gate/-").status_code for _ in range(1000)} == {401}
+assert patience.seconds() == patience.OF_A_SERVER
+"""
+    with installation(tmp_path) as server:
+        options = {"cwd": ROOT, "env": server.environment, "stderr": subprocess.PIPE}
+        with subprocess.Popen([sys.executable, "-c", script], **options) as process:
+            try:
+                assert process.wait(60) == 0
+            finally:
+                process.kill()
+
+
 def test_a_log_that_nobody_reads_stops_nothing_and_is_reported(tmp_path):
     with installation(tmp_path, QUATH_METRICS_TOKEN="sesame") as server, ExitStack() as stack:
         server.log.touch()
