@@ -12,7 +12,10 @@ from tests.support.anchors import anchor, quath_admin
 from tests.support.environment import ROOT, program, wait_for
 from tests.support.server import installation
 
-COMMITS = {"1.0.0": "b0c2c5232c0bc6adc46e06c97905986820e1fa30"}
+COMMITS = {
+    "1.0.0": "b0c2c5232c0bc6adc46e06c97905986820e1fa30",
+    "1.1.0": "7f7c2cd6ff27a9fae8123ac7c9d47bc1b585d3ea",
+}
 INTROSPECT = """
 import sys
 from protocol.device.introspection import Introspector
@@ -81,7 +84,7 @@ def upgraded(release, tmp_path_factory):
         device = json.loads(old("quath-admin", "register", *signer))
         old("quath-device", "enroll", device["credential"])
         token = old("quath-device", "token", "--permission", "telemetry")
-        # Today's client, against a server that has no route for anchors.
+        # Today's client, against a server that has no anchor, or no route for one.
         early = Device(folder / "early", attempts=1)
         early.enroll(json.loads(old("quath-admin", "register"))["credential"])
         early.token()
@@ -119,8 +122,10 @@ def test_the_old_client_enrols_cycles_and_follows_a_new_server_key(upgraded, rel
     assert server.introspect(old("quath-device", "token"))["sub"] == device["id"]
 
     # Today's client learns the recovery key with either key file, and the old one can come back.
-    for today in (Device(tmp_path / "DEVICE"), upgraded.early):
-        assert today.status()["recovery_epoch"] is None
+    todays = Device(tmp_path / "DEVICE"), upgraded.early
+    knows_anchors = (release / "protocol" / "recovery.py").exists()
+    assert [bool(one.status()["recovery_epoch"]) for one in todays] == [knows_anchors, False]
+    for today in todays:
         assert server.introspect(today.token("telemetry"))["active"]
         assert today.status()["recovery_epoch"] > 0
     assert server.introspect(old("quath-device", "token"))["sub"] == device["id"]
