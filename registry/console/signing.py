@@ -71,10 +71,12 @@ class SigningForm(forms.Form):
         return password
 
 
-class FinalForm(SigningForm, ReasonForm):
-    """For what cannot be undone and could strand devices, which the provider alone must not do."""
-
+class ConfirmingForm(SigningForm):
     password_help = "To confirm that it is you."  # noqa: S105
+
+
+class FinalForm(ConfirmingForm, ReasonForm):
+    """For what cannot be undone and could strand devices, which the provider alone must not do."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)

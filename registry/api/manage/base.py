@@ -15,6 +15,7 @@ from rest_framework.response import Response
 from rest_framework.utils import json
 from rest_framework.viewsets import GenericViewSet
 
+from protocol.authorization import bearer_token
 from registry.api.framing import OneForm, reject
 from registry.api.manage.paging import Cursors
 from registry.api.manage.schema import CHANGED_HEADER, ManageSchema
@@ -35,8 +36,7 @@ _CHALLENGE = ("WWW-Authenticate", 'Bearer realm="Quath management"')
 
 class KeyAuthentication(BaseAuthentication):
     def authenticate(self, request: Request) -> tuple[None, ApiKey]:
-        scheme, _, text = request.META.get("HTTP_AUTHORIZATION", "").partition(" ")
-        key = api_keys.find(text.strip()) if scheme.lower() == "bearer" else None
+        key = api_keys.find(bearer_token(request.META.get("HTTP_AUTHORIZATION", "")) or "")
         if key is None:
             detail = "Send an API key, as Authorization: Bearer KEY."
             raise exceptions.AuthenticationFailed(detail, "unknown_key")

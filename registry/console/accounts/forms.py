@@ -4,7 +4,7 @@ from django import forms
 
 from registry.accounts.lockout import LockedOut
 from registry.console.forms import show_error
-from registry.console.signing import SigningForm, password_field
+from registry.console.signing import ConfirmingForm, password_field
 from registry.errors import OperationError
 from registry.roles import Role
 from registry.text import MAX_NAME
@@ -15,7 +15,6 @@ ROLE_SUMMARIES = {
     Role.AUDITOR: "reads everything, changes nothing, and signs off periods",
 }
 _PASSWORD_HELP = "At least 12 characters. A few unrelated words make a good one."  # noqa: S105
-_CONFIRM_HELP = "To confirm that it is you."
 
 
 def show(form: forms.Form, error: OperationError, field: str | None = None) -> int:
@@ -67,11 +66,10 @@ class WelcomeForm(forms.Form):
         _require_same(self, "password")
 
 
-class ConfirmForm(SigningForm):
+class ConfirmForm(ConfirmingForm):
     """For a change to how somebody signs in, which an unattended session must not allow."""
 
     always_ask = True
-    password_help = _CONFIRM_HELP
 
 
 class PasswordForm(ConfirmForm):
@@ -97,8 +95,7 @@ class PassphraseForm(forms.Form):
         _require_same(self, "new", "passphrase")
 
 
-class AuthenticatorForm(SigningForm):
-    password_help = _CONFIRM_HELP
+class AuthenticatorForm(ConfirmingForm):
     code = forms.CharField(
         label="Code from the app",
         max_length=64,

@@ -20,7 +20,7 @@ from registry.console.admins.actions import Action, calling
 from registry.console.admins.base import ConsoleAdmin
 from registry.console.admins.lists import Select, badge, column, two_lines
 from registry.console.forms import EditForm, ReasonField, checked
-from registry.console.signing import SigningForm
+from registry.console.signing import ConfirmingForm
 from registry.errors import NotAllowed, OperationError
 from registry.formats.times import ago
 from registry.models import Administrator, Key
@@ -31,8 +31,7 @@ from registry.roles import Capability, Role
 _ROLES = {role.value: f"{role.label}: {text}" for role, text in ROLE_SUMMARIES.items()}
 
 
-class ConfirmedForm(SigningForm):
-    password_help = "To confirm that it is you."  # noqa: S105
+class ConfirmedForm(ConfirmingForm):
     reason = ReasonField(required=False)
 
 
@@ -45,8 +44,7 @@ class ApprovalForm(ConfirmedForm):
     field_order = ["fingerprint"]
 
 
-class PersonForm(SigningForm, forms.ModelForm):
-    password_help = ConfirmedForm.password_help
+class PersonForm(ConfirmingForm, forms.ModelForm):
     role = forms.ChoiceField(choices=_ROLES, widget=forms.RadioSelect, initial=Role.REGISTRAR)
 
     class Meta:

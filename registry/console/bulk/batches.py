@@ -10,7 +10,7 @@ from django.shortcuts import get_object_or_404, redirect
 from registry.console.access import actor_of, console_view, page, paged, submitted
 from registry.console.bulk.handover import Handover
 from registry.console.bulk.uploads import ROWS_A_PAGE
-from registry.console.forms import ReasonField
+from registry.console.forms import ReasonForm
 from registry.console.signing import SigningForm
 from registry.errors import OperationError
 from registry.models.batches import Batch
@@ -18,10 +18,9 @@ from registry.operations import batches
 from registry.roles import Capability
 
 
-class ReissueForm(SigningForm):
+class ReissueForm(SigningForm, ReasonForm):
     #: The issue that the person saw. Reloading the answer must not void what they just saved.
     issue = forms.IntegerField(widget=forms.HiddenInput)
-    reason = ReasonField()
 
 
 @console_view(Capability.VIEW_FLEET)

@@ -5,8 +5,7 @@ from datetime import timedelta
 from urllib.parse import urlsplit
 from uuid import UUID
 
-from django.http import HttpRequest, HttpResponseBase, JsonResponse
-from django.shortcuts import get_object_or_404
+from django.http import Http404, HttpRequest, HttpResponseBase, JsonResponse
 from django.utils import timezone
 from django.utils.text import slugify
 
@@ -59,9 +58,9 @@ def credential_page(request: HttpRequest, credential: Credential) -> HttpRespons
 @console_view(Capability.VIEW_FLEET)
 def progress(request: HttpRequest, pk: UUID, count: int) -> HttpResponseBase:
     """What has become of the credential that was issued after `count` re-enrolments."""
-    [(device, state, *_)] = conditions.standings(
-        [get_object_or_404(Client, id=pk).id], timezone.now()
-    )
+    if not (found := conditions.standings([pk], timezone.now())):
+        raise Http404
+    device, state, *_ = found[0]
     # Spent: the key on the page can never be used again, so the page may drop it.
     spent = device.reenrolments != count or device.key_origin == Origin.CYCLE
     if device.reenrolments != count:

@@ -13,7 +13,7 @@ from registry.console.access import actor_of, page
 from registry.console.admins.actions import Action, calling
 from registry.console.admins.base import ConsoleAdmin
 from registry.console.admins.lists import Select, badge, column
-from registry.console.signing import SigningForm
+from registry.console.signing import ConfirmingForm
 from registry.formats.times import ago, when
 from registry.models import ApiKey
 from registry.models.api_keys import in_force
@@ -28,12 +28,11 @@ _ROLES = {
 }
 
 
-class NewKeyForm(SigningForm, forms.ModelForm):
+class NewKeyForm(ConfirmingForm, forms.ModelForm):
     """A key outlasts the session that made it, so making one needs the password."""
 
     title, submit = "Add an API key", "Add API key"
     explanation = "No key can sign for a device, or manage people, services or other keys."
-    password_help = "To confirm that it is you."  # noqa: S105
     role = forms.ChoiceField(choices=_ROLES, widget=forms.RadioSelect, initial=Role.AUDITOR)
     expires = forms.CharField(
         max_length=40,
