@@ -27,7 +27,7 @@ from tests.support.server import Server
 from tests.support.witness import running_witness
 
 pytestmark = pytest.mark.once
-RELEASES = ["1.0.0", "1.1.0"]
+RELEASES = ["1.0.0", "1.1.0", "1.1.1"]
 
 
 @pytest.fixture(scope="module", params=RELEASES)
