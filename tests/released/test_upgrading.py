@@ -16,6 +16,8 @@ COMMITS = {
     "1.0.0": "b0c2c5232c0bc6adc46e06c97905986820e1fa30",
     "1.1.0": "7f7c2cd6ff27a9fae8123ac7c9d47bc1b585d3ea",
 }
+FIRST, *LATER = COMMITS
+ONCE = pytest.mark.once
 INTROSPECT = """
 import sys
 from protocol.device.introspection import Introspector
@@ -29,7 +31,8 @@ def run(*command, **options):
     return result.stdout.strip()
 
 
-@pytest.fixture(scope="module", params=COMMITS)
+# An upgrade from the first release runs every migration, so it alone needs both databases.
+@pytest.fixture(scope="module", params=[FIRST, *(pytest.param(one, marks=ONCE) for one in LATER)])
 def release(request, tmp_path_factory):
     """The folder that it is installed in. It runs on today's dependencies."""
     commit, git = COMMITS[request.param], (program("git"), "-C", ROOT)
