@@ -98,9 +98,12 @@ def introspect(api, operator):
     return introspect
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def server(tmp_path_factory):
-    """One real `quath serve` for every test that neither stops it nor changes its policy."""
+    """A real `quath serve`, for tests that neither stop it nor change its policy.
+
+    Kept for the whole run, it would spend more on background work than on starting again.
+    """
     with installation(tmp_path_factory.mktemp("server")) as server:
         yield server.start()
 
