@@ -16,7 +16,7 @@ def send(request, server, tmp_path_factory):
         yield send
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def device(server, tmp_path_factory):
     server.quath("add_permission", "gate-test", "--scope", "readings:write", "--scope", "other")
     device = Device(tmp_path_factory.mktemp("device"))
@@ -24,7 +24,7 @@ def device(server, tmp_path_factory):
     return device
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def signer(server, device):
     """A token, and when it was issued. That is put back, so that it has a past to sign in."""
     text = device.token("gate-test")
