@@ -95,7 +95,8 @@ class DeviceAdmin(ConsoleAdmin):
             # SQLite scans that table twice in less time than it counts many matches on the way.
             kind = Paginator if connection.vendor == "sqlite" else OneScanPaginator
             return kind(search.device_ids(listing.query), self.list_per_page)
-        return super().get_keys(listing, listing.params.get("show", "") not in ("", "active"))
+        must_scan |= listing.params.get("show", "") not in ("", "active")
+        return super().get_keys(listing, must_scan)
 
     def get_rows(self, request: HttpRequest, keys: Any, *related: str) -> list[Any]:
         standings: list[Any] = conditions.standings(keys, timezone.now(), *related)
